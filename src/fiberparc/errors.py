@@ -1,0 +1,31 @@
+"""The one error that is the user's to mend, and the log that carries warnings to them."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+log = logging.getLogger("fiberparc")
+
+
+class InputError(Exception):
+    """An input that cannot be used. The message names the file, the cause and, where there is one, the way out."""
+
+
+class FormatError(ValueError):
+    """A parser's complaint; `reading` adds the file's name."""
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into an `InputError` that names the file."""
+    if not path.exists():
+        cause = "is a link to a file that is not there" if path.is_symlink() else "does not exist"
+        raise InputError(f"{path} {cause}.")
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # third-party parsers raise every type there is
+        cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+        raise InputError(f"{path} cannot be read as {kind}: {cause}.") from error

@@ -1,0 +1,1 @@
+"""Images read along streamlines: FreeSurfer labels, scalar maps and BOLD."""

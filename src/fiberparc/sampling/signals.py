@@ -1,0 +1,36 @@
+"""BOLD at streamline ends, stored once per voxel."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fiberparc.geometry.streamlines import Array
+from fiberparc.io.arrays import load_arrays, save_arrays
+
+
+@dataclass(frozen=True)
+class Signals:
+    """`series` (voxels, time points) has mean 0 and variance 1 in each row, as float16.
+
+    `ends` (streamlines, 2) gives the row at each end of the downsampled curve, or -1 where the end lies outside
+    the field of view or the signal is flat.
+    """
+
+    series: Array
+    ends: Array
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    @property
+    def complete(self) -> Array:
+        """Which streamlines have a signal at both ends."""
+        return (self.ends >= 0).all(axis=1)
+
+    def save(self, path: Path) -> None:
+        save_arrays(path, "sampled BOLD", series=self.series, ends=self.ends)
+
+
+def load_signals(path: Path | str) -> Signals:
+    return Signals(**load_arrays(Path(path), "sampled BOLD"))
