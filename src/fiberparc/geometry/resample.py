@@ -111,8 +111,8 @@ def pick_vertices(streamlines: Streamlines, points: int) -> tuple[Array, Array]:
     picked = streamlines.points.take(rows, axis=0)
     backwards = runs_backwards(streamlines)
     picked[backwards] = picked[backwards, ::-1]
-    # With even steps, rounding the index moves a point by half a step at most.
-    slack = np.minimum(0.75 * lengths / np.maximum(last[:, 0], 1), 3.0) + 0.5
+    # With even steps, rounding the index moves a point by half a step at most, and a short last step by one more.
+    slack = np.minimum(1.5 * lengths / np.maximum(last[:, 0], 1), 3.5)
     with np.errstate(invalid="ignore", over="ignore"):
         uneven = ~(np.square(picked - even).sum(axis=2).max(axis=1) <= np.square(slack))
     picked[uneven] = even[uneven]

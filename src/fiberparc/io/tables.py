@@ -23,6 +23,11 @@ def cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def plain(text: str) -> str:
+    """Text without the apostrophe that `cell` may have given it."""
+    return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
+
+
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]], *, delimiter: str = "\t") -> None:
     with whole_file(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
@@ -31,10 +36,10 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]
 
 
 def read_table(path: Path) -> Iterator[dict[str, str]]:
-    """The rows that `write_table` wrote, as text, without the apostrophes that it added."""
+    """The rows that `write_table` wrote, as text."""
     with reading(path, "a table"), path.open(encoding="utf-8", newline="") as file:
         for row in csv.DictReader(file, delimiter="\t"):
-            yield {key: text[1:] if text[:1] == "'" and _FORMULA.match(text) else text for key, text in row.items()}
+            yield {key: plain(text) for key, text in row.items()}
 
 
 def number(text: str) -> float:

@@ -1,6 +1,6 @@
 """What every method is given, and what it gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from fiberparc.errors import InputError, log
 from fiberparc.geometry.affine import fold, transform
-from fiberparc.geometry.resample import MIN_LENGTH, Downsampled, pick_vertices, resample_curves
+from fiberparc.geometry.resample import MIN_LENGTH, POINTS, Downsampled, pick_vertices, resample_curves
 from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array, members_of
 from fiberparc.io.model import Model
@@ -79,6 +79,12 @@ class Scan:
     def affine(self) -> Array:
         return np.eye(4) if self.to_atlas is None else self.to_atlas
 
+    def moved_to(self, to_atlas: Array) -> "Scan":
+        """The same scan with another transform, without reading it again."""
+        moved = replace(self, to_atlas=to_atlas)
+        moved.streamlines = self.streamlines
+        return moved
+
     def eligible(self, min_length: float) -> Array:
         """The streamlines that pass the length filter; an error if none does."""
         rows, lengths = self.streamlines.usable(min_length), self.streamlines.lengths
@@ -101,6 +107,10 @@ class Scan:
 
         for_slices(work, len(rows), 8192)
         return out
+
+    def ends(self, rows: Array) -> Array:
+        """The two ends of the streamlines `rows`, in atlas space."""
+        return transform(self.affine, self.streamlines.curves[:, :: POINTS - 1][rows])
 
     def model_input(self, rows: Array, model: Model, *, folded: bool = False) -> Array:
         """`curves`, resampled by the rule that `model` was trained with."""

@@ -117,6 +117,7 @@ class EdgeConv(Standardised):
 
 
 def _max_over_points(values: Tensor) -> Tensor:
+    """`values.amax(dim=1)`, as a channels-last pooling, whose gradient costs far less."""
     return functional.max_pool2d(values.transpose(1, 2).unsqueeze(2), (1, values.shape[1])).flatten(1)
 
 

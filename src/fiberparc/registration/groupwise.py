@@ -10,7 +10,7 @@ from fiberparc.geometry.affine import MIRROR, affine_of, rotation, transform
 from fiberparc.geometry.resample import Downsampled, resample_curves
 from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array
-from fiberparc.registration.coordinates import check_coordinates
+from fiberparc.registration.coordinates import check_facing, check_units
 from fiberparc.registration.pairwise import (
     FIXED,
     MATCH_POINTS,
@@ -71,19 +71,22 @@ def _rough_fits(coarse: list[Array]) -> list[Fit]:
 
 def build_reference(subjects: Iterable[Downsampled], *, seed: int = 0, trust_coordinates: bool = False) -> Array:
     """Curves in the cohort's mean space, mirrored about x = 0. Subjects that do not fit the others are left out."""
-    samples = []
+    samples, refusals = [], []
     for subject in subjects:
         try:
             usable = usable_for_registration(subject)
             if not trust_coordinates:
-                check_coordinates(subject)
+                check_units(subject)
+                check_facing(subject)
         except InputError as error:
-            log.warning(f"Left out of the reference: {error}")
+            refusals.append(error)
             continue
         # Not the sample that `register` draws: a subject should not be scored against its own streamlines.
         samples.append((subject.curves[sample(subject.curves, REFERENCE_SIZE // 2, seed + 2, usable)], subject.name))
     if not samples:
-        raise InputError("No tractogram is fit to build a reference from.")
+        raise InputError(f"No tractogram is fit to build a reference from. {refusals[0] if refusals else ''}")
+    for refusal in refusals:
+        log.warning(f"Left out of the reference: {refusal}")
     samples.sort(key=lambda named: named[0][0].tobytes())  # the order of the subjects must not matter
     members, names = [curves for curves, _ in samples], [name for _, name in samples]
     coarse = [resample_curves(own[:FIXED], MATCH_POINTS) for own in members]

@@ -12,6 +12,7 @@ from fiberparc.geometry.resample import Downsampled, resample_curves
 from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array
 from fiberparc.parallel import threaded
+from fiberparc.registration.coordinates import check_units
 
 MATCH_POINTS = 6
 MIN_STREAMLINES = 20
@@ -21,7 +22,7 @@ KEPT = 0.7
 """The share of matches, closest first, that each round fits. The rest may have no counterpart."""
 CLOSE = 10.0
 """A streamline has a counterpart when one lies within this many mm (MDF)."""
-POOR_SCORE = 0.5
+POOR_SCORE = 0.35
 
 _TILTS = [np.zeros(3), *(35 * np.eye(3)), *(-35 * np.eye(3))]
 _FLIPS = [*(180 * np.eye(3))]
@@ -97,7 +98,7 @@ def improve(
     """
     for _ in range(rounds):
         moved = transform(affine, moving)
-        half = max(len(moving) // 2, MIN_STREAMLINES)
+        half = max(min(len(moving) // 2, 2500), MIN_STREAMLINES)
         own, theirs, cost = _closest(moved[:half], fixed)
         others, ours, other_cost = _closest(fixed[:half], moved)
         source = np.concatenate([moved[own], ours]).reshape(-1, 3).astype(float)
@@ -117,10 +118,10 @@ def _start(moving: Array, fixed: Array) -> Array:
 
     def attempt(linear: Array) -> tuple[Array, float]:
         linear = linear * size / own_size
-        return improve(moving[:500], fixed[:500], affine_of(linear, centre - linear @ own_centre), 10, similarity)
+        return improve(moving[:400], fixed[:400], affine_of(linear, centre - linear @ own_centre), 9, similarity)
 
     def settle(affine: Array) -> tuple[Array, float]:
-        return improve(moving[:1200], fixed[:1200], affine, 8, similarity)
+        return improve(moving[:1200], fixed[:1200], affine, 6, similarity)
 
     def best(poses: list[Array]) -> Array:
         return min(threaded(attempt, poses), key=lambda result: result[1])[0]
@@ -146,7 +147,7 @@ def match_sample(curves: Array, seed: int, among: Array | None = None) -> Array:
 def align(moving: Array, fixed: Array) -> Fit:
     """Register two results of `match_sample`."""
     affine, _ = improve(moving[:2000], fixed[:2000], _start(moving, fixed), 10)
-    affine, _ = improve(moving, fixed, affine, 12)
+    affine, _ = improve(moving, fixed, affine, 7)
     return assess(moving, fixed, affine)
 
 
@@ -158,10 +159,13 @@ def usable_for_registration(subject: Downsampled) -> Array:
     return usable
 
 
-def register(subject: Downsampled, reference: Array, *, seed: int = 0) -> Fit:
+def register(subject: Downsampled, reference: Array, *, seed: int = 0, trust_coordinates: bool = False) -> Fit:
     """Register a whole-brain tractogram to the curves `reference`. A poor fit is a warning, a flipped one an error."""
-    fit = align(match_sample(subject.curves, seed, usable_for_registration(subject)), match_sample(reference, seed + 1))
-    if fit.flipped:
+    usable = usable_for_registration(subject)
+    if not trust_coordinates:
+        check_units(subject)
+    fit = align(match_sample(subject.curves, seed, usable), match_sample(reference, seed + 1))
+    if fit.flipped and not trust_coordinates:
         raise InputError(
             f"{subject.name} fits the reference only when turned by {rotation_degrees(fit.affine):.0f} degrees, so one "
             "of the two is probably in LPS. `fp_convert.py --coordinates lps` rewrites such a file in RAS."

@@ -8,6 +8,9 @@ import numpy as np
 from fiberparc.geometry.streamlines import Array
 from fiberparc.io.arrays import load_arrays, save_arrays
 
+SPACES = ("native", "mni", "diffusion")
+"""The BOLD run is of this head, or warped to a template (or otherwise deformed), or aligned with the streamlines."""
+
 
 @dataclass(frozen=True)
 class Signals:

@@ -46,8 +46,8 @@ def read(path: Path, file: IO[bytes], stack: ExitStack) -> Source:
     if header["hdr_size"] != _HEADER or width < 3 or tail < 0 or not (header["voxel_sizes"] > 0).all():
         raise FormatError("its header is damaged")
     if header["version"] == 1 or header["voxel_to_rasmm"][3, 3] == 0:
-        log.warning(f"{path} does not record where its image lies, so its origin is a corner of that image.")
-        header["voxel_to_rasmm"] = np.diag([*header["voxel_sizes"], 1])
+        log.warning(f"{path} does not record where its image lies, so its coordinates are voxels of that image.")
+        header["voxel_to_rasmm"] = np.eye(4)
     header["voxel_order"] = header["voxel_order"] or b"LPS"  # TrackVis's default
     to_ras = trk.get_affine_trackvis_to_rasmm(header)
     claimed = int(header["nb_streamlines"])

@@ -1,6 +1,5 @@
 """Training SupWMA: stage one, then stage two's contrastive encoder, then its classifier on the frozen encoder."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +25,7 @@ from fiberparc.nn.schedule import Schedule
 from fiberparc.nn.trainer import Batch, Trainer
 from fiberparc.parallel import slices
 
+CONTRAST_WEIGHT = 0.3
 VALIDATION_PARTS = 20
 """One part in so many of each class is held out, to choose the epoch."""
 
@@ -129,12 +129,17 @@ class _Stage:
 
     def fit_contrastive(self) -> FoldedPointNet:
         trainer = self.trainer
-        network = nn.Sequential(self.encoder, Mlp([self.encoder.last.linear.out_features, *self.preset.projector]))
-        draw = self._neighbourhoods() if self.preset.compact else lambda batch: batch.rows
+        projector = Mlp([self.encoder.last.linear.out_features, *self.preset.projector])
+        network = nn.ModuleList([self.encoder, projector, self.classifier])
 
         def contrast(batch: Batch) -> Tensor:
-            both = self.train.take(draw(batch)).mirrored()
-            return contrastive_loss(network(trainer.tensor(both.curves)), trainer.tensor(both.classes))
+            both = self.train.take(batch.rows).mirrored()
+            features, classes = self.encoder(trainer.tensor(both.curves)), trainer.tensor(both.classes)
+            loss = contrastive_loss(projector(features), classes)
+            if not self.preset.compact:
+                return loss
+            # A small batch holds too few classmates for the contrastive loss to teach the encoder alone.
+            return CONTRAST_WEIGHT * loss + functional.cross_entropy(self.classifier(features), classes)
 
         trainer.fit("stage 2 contrast", network, self.preset.contrast, len(self.train.classes), contrast)
 
@@ -148,21 +153,6 @@ class _Stage:
         validate = None if held is None else lambda: self.validation(held)
         trainer.fit("stage 2 classifier", self.classifier, self.preset.classifier, len(classes), loss, validate)
         return self.encoder.fold(self.classifier)
-
-    def _neighbourhoods(self) -> Callable[[Batch], Array]:
-        """Batches that are half from one part of the brain. A small random batch has few classmates and no rivals."""
-        middles = self.train.curves.mean(axis=1)
-        middles[self.train.mirrorable, 0] = np.abs(middles[self.train.mirrorable, 0])
-        columns = np.ascontiguousarray(middles.T)
-
-        def draw(batch: Batch) -> Array:
-            half = len(batch.rows) // 2
-            gaps = np.square(columns - columns[:, batch.rows[0], None]).sum(axis=0)
-            reach = max(len(gaps) // 12, half)
-            near = np.argpartition(gaps, reach - 1)[:reach]
-            return np.concatenate([batch.random.choice(np.sort(near), half, replace=False), batch.rows[half:]])
-
-        return draw
 
 
 def _train(superficial: Atlas, deep: Array, options: Options) -> Model:

@@ -1,0 +1,1 @@
+"""Clusters written for other tools, with every original point and scalar, in the subject's own space."""

@@ -1,0 +1,175 @@
+"""Training DMVFC: each view alone, shared cluster numbers, then fine-tuning in which the views take turns to lead."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from fiberparc.errors import InputError, log
+from fiberparc.geometry.affine import fold
+from fiberparc.geometry.distance import nearest_row
+from fiberparc.geometry.kmeans import kmeans, refine
+from fiberparc.geometry.resample import POINTS as STORED_POINTS
+from fiberparc.geometry.resample import resample_curves
+from fiberparc.geometry.sample import sample
+from fiberparc.geometry.streamlines import Array, members_of
+from fiberparc.io.atlas import Atlas
+from fiberparc.io.model import Model
+from fiberparc.methods import dfc
+from fiberparc.methods.cohort import check_enough, training_samples
+from fiberparc.methods.common import Options, Scan, exemplars, numbered
+from fiberparc.methods.dfc import training as dfc_training
+from fiberparc.methods.dmvfc import MIN_AGREEMENT, agreement, decide, tract_of
+from fiberparc.methods.dmvfc.function import TIME_POINTS, ZONES, pseudo_coordinates, voxel_features
+from fiberparc.nn.encoders import EdgeConv
+from fiberparc.nn.inference import outputs
+from fiberparc.nn.losses import distance_loss, divergence, sharpen, soft_assign
+from fiberparc.nn.schedule import Schedule
+from fiberparc.nn.trainer import Batch, Trainer
+
+FUNCTION_REACH = 3.0
+"""With full agreement between subjects, the functional embedding spreads over this many geometric cluster radii."""
+
+
+@dataclass(frozen=True)
+class Preset:
+    network: dfc_training.Preset
+    points: int
+    geometry: Schedule
+    function: Schedule
+    tuning: Schedule
+
+
+_PAPER, _COMPACT = Schedule(3e-3, 1024, epochs=450, shape="staircase"), dfc_training.PRESETS["compact"]
+PRESETS = {
+    "paper": Preset(dfc_training.PRESETS["paper"], 25, _PAPER, _PAPER, Schedule(1e-5, 1024, epochs=20, shape="constant")),
+    "compact": Preset(_COMPACT, dfc.POINTS, _COMPACT.pretraining, Schedule(5e-3, 192, steps=600), replace(_COMPACT.clustering, steps=120)),
+}
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Training streamlines: their curves, both ends' features and pseudo-coordinates, their subject and tract."""
+
+    stored: Array
+    features: Array
+    pseudo: Array
+    subject: Array
+    tract: Array
+
+
+def _examples(scans: Sequence[Scan], options: Options, total: int, arrays: dict[str, Array]) -> Examples:
+    """Gather the examples, and add to `arrays` what defines the functional input."""
+    if options.functional == "series":
+        shortest = min(scan.signals.series.shape[1] for scan in scans if scan.signals)
+        picked = np.random.default_rng(options.seed).permutation(shortest)[:TIME_POINTS]
+        arrays["times"] = np.sort(picked) / (shortest - 1)
+    else:
+        ends = np.concatenate([fold(scan.ends(rows)) for scan, rows in training_samples(scans, options, 20_000)])
+        arrays["zones"] = kmeans(ends[sample(ends, len(ends), options.seed)].reshape(-1, 3), ZONES, options.seed)
+    parts = []
+    for scan, rows in training_samples(scans, options, total):
+        assert scan.signals is not None
+        rows = rows[scan.signals.complete[rows]]
+        stored, tract = scan.curves(rows, STORED_POINTS), np.zeros(len(rows), np.int64)
+        if "tract_curves" in arrays:
+            coarse = fold(resample_curves(stored, arrays["tract_curves"].shape[1]))
+            tract = tract_of(coarse, fold(arrays["tract_curves"]), arrays["tract_labels"])
+        voxels = scan.signals.ends[rows[tract >= 0]]
+        features = voxel_features(scan, scan.signals, arrays)[voxels].astype(np.float32)
+        parts.append((stored[tract >= 0], features, pseudo_coordinates(scan.signals.series)[voxels], tract[tract >= 0]))
+    parts.sort(key=lambda part: part[0][:1].tobytes())  # the order of the subjects must not matter
+    stored, features, pseudo, tract = (np.concatenate(own) for own in zip(*parts, strict=True))
+    return Examples(stored, features, pseudo, np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts]), tract)
+
+
+def _carry_over(geometry: Array, function: Array, subject: Array) -> float:
+    """How well a streamline's function is foretold by its nearest neighbour's in other subjects."""
+    part = subject % 2 == 0 if subject.min() < subject.max() else np.arange(len(subject)) % 2 == 0
+    own, others = (np.flatnonzero(side)[:: side.sum() // 10_000 + 1] for side in (part, ~part))
+    return agreement(function[own], function[others[nearest_row(geometry[own], geometry[others])]])
+
+
+def shared_centres(geometry: Array, function: Array, count: int, seed: int, starts: int) -> Array:
+    """Centres in both embeddings side by side, so that a cluster has one number in both.
+
+    One start is k-means on geometry, with the function of the streamline nearest each centre. That alone cannot
+    tell apart bundles that share a place, so it competes with k-means on both embeddings at once.
+    """
+    joint = np.hstack([geometry, function])
+    centres = kmeans(geometry, count, seed, starts=starts)
+    candidates = [np.hstack([centres, function[nearest_row(centres, geometry)]]), kmeans(joint, count, seed, starts=starts)]
+    return min((refine(joint, own) for own in candidates), key=lambda result: result[1])[0]
+
+
+class Views(nn.Module):
+    """Both encoders, and their centres side by side."""
+
+    def __init__(self, geometry: EdgeConv, function: EdgeConv, centres: Array) -> None:
+        super().__init__()
+        self.geometry, self.function = geometry, function
+        self.centres = nn.Parameter(torch.tensor(centres, dtype=torch.float32))
+
+
+def train_dmvfc(scans: Sequence[Scan], options: Options, tracts: Atlas | None = None) -> Model:
+    """Learn an atlas from registered scans with BOLD: over the whole brain, or within each of `tracts`."""
+    scans = [scan for scan in scans if scan.signals is not None]
+    if not scans:
+        raise InputError("DMVFC needs at least one subject with BOLD signals to train on.")
+    preset, arrays = PRESETS[options.chosen_preset], {}
+    if tracts:
+        kept = tracts.take(sample(tracts.curves, 10_000, options.seed))
+        arrays = {"tract_curves": resample_curves(kept.curves, preset.points), "tract_labels": kept.labels}
+    examples = _examples(scans, options, preset.network.streamlines, arrays)
+    check_enough(len(examples.stored), 1 if tracts else options.clusters)
+    curves, all_pairs = fold(resample_curves(examples.stored, preset.points)), preset.network.compact
+    trainer = Trainer(seed=options.seed, device=options.device, effort=options.effort, checkpoints=options.checkpoints)
+    trainer.depends_on(curves, examples.features, examples.pseudo, preset)
+    clouds, features, pseudo = (trainer.tensor(own) for own in (curves, examples.features, examples.pseudo))
+    by_subject = members_of(examples.subject, examples.subject.max() + 1)
+
+    def one_subject(batch: Batch) -> Array:
+        """Time courses of different people are unrelated, so a batch's pairs stay within one of them."""
+        return batch.random.choice(by_subject[examples.subject[batch.rows[0]]], len(batch.rows))
+
+    def functional_loss(batch: Batch) -> Tensor:
+        rows = one_subject(batch)
+        return distance_loss(second(features[rows]), pseudo[rows], all_pairs)
+
+    first = dfc_training.pretrain(trainer, preset.network, curves, preset.geometry, "geometric view")
+    second = preset.network.encoder(examples.features)
+    trainer.fit("functional view", second, preset.function, len(curves), functional_loss)
+
+    geometry, function = outputs(first.fold(), curves, device=trainer.device), outputs(second.fold(), examples.features, device=trainer.device)
+    carried = _carry_over(geometry, function, examples.subject)
+    if carried < MIN_AGREEMENT:
+        log.warning(f"The BOLD signals do not carry over between subjects (agreement {carried:.2f}), so DMVFC rests on geometry.")
+    groups = {tract: sample(curves, 100_000, options.seed, rows) for tract, rows in enumerate(members_of(examples.tract, examples.tract.max() + 1)) if len(rows)}
+    counts = {tract: max(1, min(options.tract_clusters, len(rows) // 20)) if tracts else options.clusters for tract, rows in groups.items()}
+    radius = np.sqrt(np.mean([refine(geometry[rows], kmeans(geometry[rows], counts[tract], options.seed), 1)[1] for tract, rows in groups.items()]))
+    weight = float(FUNCTION_REACH * radius * carried / np.sqrt(function.var(axis=0).sum())) if carried >= MIN_AGREEMENT else 0.0
+    centres = [shared_centres(geometry[rows], weight * function[rows], counts[tract], options.seed, preset.network.starts) for tract, rows in groups.items()]
+    views, width = Views(first, second, np.concatenate(centres)), geometry.shape[1]
+    trainer.depends_on(np.concatenate(centres))
+
+    def collaborative_loss(batch: Batch) -> Tensor:
+        rows = one_subject(batch)
+        shapes, signals = first(clouds[rows]), second(features[rows])
+        both = [soft_assign(shapes, views.centres[:, :width]), soft_assign(weight * signals, views.centres[:, width:])]
+        target = sharpen(both[(batch.step // 10 if all_pairs else batch.epoch) % 2 if weight else 0])
+        similarity = distance_loss(shapes, clouds[rows], all_pairs) + distance_loss(signals, pseudo[rows], all_pairs)
+        return similarity + dfc_training.CLUSTERING_WEIGHT * (divergence(target, both[0]) + divergence(target, both[1]))
+
+    trainer.fit("collaborative tuning", views, preset.tuning, len(curves), collaborative_loss, freeze_norm=True)
+    second.reach *= weight
+    learned = views.centres.detach().cpu().numpy()
+    arrays |= first.fold().arrays("encoder") | second.fold().arrays("function")
+    arrays |= {"centres": learned[:, :width], "function_centres": learned[:, width:], "cluster_tracts": np.repeat(list(counts), list(counts.values()))}
+    labels, typicality = decide(geometry, weight * function, examples.tract, arrays)
+    arrays |= exemplars(examples.stored, np.where(typicality < -1.5, -1, labels), len(learned), 50)
+    names = [f"{tracts.names[tract]}_{part + 1:02d}" for tract in counts for part in range(counts[tract])] if tracts else numbered(len(learned))
+    settings = {"preset": options.chosen_preset, "points": preset.points, "seed": options.seed, "min_length": options.shortest()}
+    settings |= {"functional": options.functional, "agreement": carried}
+    return Model("dmvfc", settings, names, arrays, training={"curves": trainer.history})

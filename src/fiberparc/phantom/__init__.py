@@ -1,0 +1,1 @@
+"""The demo cohort, generated from a seed, with its truth on file."""
