@@ -84,7 +84,9 @@ def fit_tensors(diffusion: Diffusion) -> tuple[Array, Array, Array]:
     """FA, MD and the main direction of each voxel, from the lowest shell."""
     volumes = diffusion.bvals <= max(1500, 1.2 * diffusion.bvals[diffusion.bvals > _B0].min())
     model = TensorModel(diffusion.table(volumes))
-    fits = list(threaded(lambda rows: model.fit(diffusion.signal[rows][:, volumes]), slices(len(diffusion.signal), 10_000)))
+    fits = list(
+        threaded(lambda rows: model.fit(diffusion.signal[rows][:, volumes]), slices(len(diffusion.signal), 10_000))
+    )
     fa, md = (np.nan_to_num(np.concatenate([getattr(fit, name) for fit in fits])) for name in ("fa", "md"))
     return fa.clip(0, 1), md, np.concatenate([fit.evecs[:, :, 0] for fit in fits])
 
@@ -97,7 +99,9 @@ def _peaks(diffusion: Diffusion, fa: Array, direction: Array) -> PeaksAndMetrics
         log.info(f"{diffusion.b0.name} has {shell.sum()} directions, too few for CSD, so tensors are tracked.")
         peaks = PeaksAndMetrics()
         peaks.sphere = default_sphere.subdivide(n=1)
-        index = np.concatenate([np.abs(direction[rows] @ peaks.sphere.vertices.T).argmax(axis=1) for rows in slices(len(fa), 10_000)])
+        index = np.concatenate(
+            [np.abs(direction[rows] @ peaks.sphere.vertices.T).argmax(axis=1) for rows in slices(len(fa), 10_000)]
+        )
         peaks.peak_indices = np.where(tracked, diffusion.image(index).data, -1).astype(np.int32)[..., None]
         peaks.peak_values = tracked.astype(float)[..., None]
         return peaks
@@ -107,10 +111,24 @@ def _peaks(diffusion: Diffusion, fa: Array, direction: Array) -> PeaksAndMetrics
     response, _ = response_from_mask_ssst(table, data, single_fibre)
     model = ConstrainedSphericalDeconvModel(table, response, sh_order_max=8 if shell.sum() >= 45 else 6)
     many = thread_count() > 1
-    return peaks_from_model(model, data, default_sphere, 0.4, 25, mask=tracked, return_sh=False, npeaks=3, normalize_peaks=True, parallel=many, num_processes=thread_count())
+    return peaks_from_model(
+        model,
+        data,
+        default_sphere,
+        0.4,
+        25,
+        mask=tracked,
+        return_sh=False,
+        npeaks=3,
+        normalize_peaks=True,
+        parallel=many,
+        num_processes=thread_count(),
+    )
 
 
-def track(diffusion: Diffusion, fa: Array, direction: Array, *, count: int = STREAMLINES, seed: int = 0) -> Iterator[Streamlines]:
+def track(
+    diffusion: Diffusion, fa: Array, direction: Array, *, count: int = STREAMLINES, seed: int = 0
+) -> Iterator[Streamlines]:
     """Chunks that add up to `count` streamlines, from random seeds in white matter."""
     with warnings.catch_warnings(action="ignore"):  # DIPY announces future changes to a basis that we do not expose
         peaks = _peaks(diffusion, fa, direction)
@@ -119,7 +137,9 @@ def track(diffusion: Diffusion, fa: Array, direction: Array, *, count: int = STR
     random = np.random.default_rng(seed)
     while left:
         size = min(_SEEDS, 2 * left + 500)
-        seeds = white[random.integers(len(white), size=size)] + random.uniform(-0.5, 0.5, (size, 3)) if len(white) else []
+        seeds = (
+            white[random.integers(len(white), size=size)] + random.uniform(-0.5, 0.5, (size, 3)) if len(white) else []
+        )
         found = len(seeds) and list(
             eudx_tracking(
                 transform(affine, seeds).astype(float), stop, affine, pam=peaks, sphere=peaks.sphere, max_cross=1, min_len=MIN_LENGTH,
@@ -127,6 +147,8 @@ def track(diffusion: Diffusion, fa: Array, direction: Array, *, count: int = STR
             )
         )  # fmt: skip
         if not found or len(found) < size / 100:
-            raise InputError(f"Almost no streamline of {MIN_LENGTH} mm can be tracked in {diffusion.b0.name}. Check its b-vectors.")
+            raise InputError(
+                f"Almost no streamline of {MIN_LENGTH} mm can be tracked in {diffusion.b0.name}. Check its b-vectors."
+            )
         yield Streamlines.from_arrays(found[:left])
         left -= len(found[:left])

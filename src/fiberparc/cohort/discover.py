@@ -27,7 +27,9 @@ _GROUPS = ("group", "diagnosis", "research_group")
 def _walk(folder: Path) -> Iterator[Path]:
     """Every file under `folder`, dangling links too, less hidden folders and FreeSurfer's."""
     for root, folders, files in os.walk(folder, followlinks=True):
-        folders[:] = sorted(own for own in folders if not own.startswith(".") and own not in ("mri", "surf", "label", "work"))
+        folders[:] = sorted(
+            own for own in folders if not own.startswith(".") and own not in ("mri", "surf", "label", "work")
+        )
         yield from (Path(root, own) for own in sorted(files) if not own.startswith("."))
 
 
@@ -35,7 +37,9 @@ def _hcp_entry(folder: Path) -> Entry:
     files = {name: folder / own for name, own in _HCP.items() if os.path.lexists(folder / own)}
     if labels := find_volume(folder / "T1w", LABEL_VOLUMES):  # aligned with the diffusion data, unlike MNINonLinear's
         files["labels"] = labels
-    tractograms = [own for inner in ("T1w/Diffusion", "T1w") for own in sorted((folder / inner).glob("*")) if tractogram_stem(own)]
+    tractograms = [
+        own for inner in ("T1w/Diffusion", "T1w") for own in sorted((folder / inner).glob("*")) if tractogram_stem(own)
+    ]
     runs = sorted(folder.glob("MNINonLinear/Results/rfMRI_REST*/rfMRI_REST*_hp2000_clean*.nii.gz"))
     runs = [own for own in runs if re.search(r"clean(_rclean_tclean)?\.nii\.gz$", own.name)]
     files |= {name: found[0] for name, found in (("tractogram", tractograms), ("bold", runs)) if found}
@@ -68,7 +72,9 @@ def _images(files: list[Path], suffix: str) -> list[Path]:
 
 def _freesurfer(root: Path, subject: str, session: str) -> Path | None:
     names = [f"{subject}_{session}", f"{subject}/{session}"] * bool(session) + [subject]
-    homes = sorted(own for inner in ("derivatives", "derivatives/*/sourcedata") for own in root.glob(f"{inner}/*surfer*"))
+    homes = sorted(
+        own for inner in ("derivatives", "derivatives/*/sourcedata") for own in root.glob(f"{inner}/*surfer*")
+    )
     return next((home / name for name in names for home in homes if (home / name / "mri").is_dir()), None)
 
 
@@ -76,7 +82,9 @@ def _bids_entry(root: Path, subject: str, session: str, files: list[Path]) -> En
     """Of several runs, the preprocessed one with the most directions. `files` are this scan's, raw and derived."""
     entry = Entry({"subject": subject} | ({"session": session} if session else {}))
     native = [own for own in files if "space-MNI" not in own.name]
-    tractograms = [own for own in native if _WHOLE_BRAIN.search(tractogram_stem(own) or "") and "bundle-" not in own.name]
+    tractograms = [
+        own for own in native if _WHOLE_BRAIN.search(tractogram_stem(own) or "") and "bundle-" not in own.name
+    ]
     series = _images(native, "_dwi")
     usable = [own for own in series if not 0 <= _directions(own, root) < MIN_DIRECTIONS]
     if usable:
@@ -92,7 +100,9 @@ def _bids_entry(root: Path, subject: str, session: str, files: list[Path]) -> En
     if folder := _freesurfer(root, subject, session):
         entry.files["freesurfer"] = folder
     if runs := [own for own in _images(files, "_bold") if "task-rest" in own.name]:
-        entry.files["bold"] = max(runs, key=lambda own: (own.exists(), "desc-preproc" in own.name, "space-MNI" not in own.name))
+        entry.files["bold"] = max(
+            runs, key=lambda own: (own.exists(), "desc-preproc" in own.name, "space-MNI" not in own.name)
+        )
         entry.texts["bold_space"] = "mni" if "space-MNI" in entry.files["bold"].name else "native"
     if series and not usable and not tractograms:
         entry.problem = f"has only series with fewer than {MIN_DIRECTIONS} diffusion directions"
@@ -104,18 +114,26 @@ def _participants(root: Path) -> dict[str, dict[str, str]]:
     rows = [cells for _, cells in read_sheet(root / "participants.tsv")] if (root / "participants.tsv").exists() else []
     found = {}
     for cells in rows[1:]:
-        own = {column_name(name): text for name, text in zip(rows[0], cells, strict=False) if text.lower() not in MISSING}
+        own = {
+            column_name(name): text for name, text in zip(rows[0], cells, strict=False) if text.lower() not in MISSING
+        }
         subject = "sub-" + own.pop("participant_id", cells[0]).removeprefix("sub-")
         own |= {"group": own[name] for name in reversed(_GROUPS) if name in own}
         # CNP marks which scans each subject has, in columns named like our file columns.
-        found[subject] = {name: text for name, text in own.items() if name and not is_file_column(name) and name not in ("subject", "session")}
+        found[subject] = {
+            name: text
+            for name, text in own.items()
+            if name and not is_file_column(name) and name not in ("subject", "session")
+        }
     return found
 
 
 def _bids_entries(root: Path) -> list[Entry]:
     participants = _participants(root)
     raw = sorted(own for own in root.glob("sub-*") if own.is_dir())
-    by_subject: dict[str, list[Path]] = {subject: [] for subject in sorted({own.name for own in raw} | set(participants))}
+    by_subject: dict[str, list[Path]] = {
+        subject: [] for subject in sorted({own.name for own in raw} | set(participants))
+    }
     for folder in [root / "derivatives", *raw]:
         for path in _walk(folder):
             if subject := _entity(path, "sub"):
@@ -125,7 +143,11 @@ def _bids_entries(root: Path) -> list[Entry]:
         diffusion = [own for own in files if "_dwi." in own.name or tractogram_stem(own)]
         sessions = sorted({_entity(own, "ses") for own in diffusion})
         for session in [own for own in sessions if own] or [""]:
-            own_files = [own for own in files if _entity(own, "ses") == session or (len(sessions) <= 2 and not _entity(own, "ses") and "" in sessions)]
+            own_files = [
+                own
+                for own in files
+                if _entity(own, "ses") == session or (len(sessions) <= 2 and not _entity(own, "ses") and "" in sessions)
+            ]
             entry = _bids_entry(root, subject, session, own_files)
             entry.texts = participants.get(subject, {}) | entry.texts
             entries.append(entry)

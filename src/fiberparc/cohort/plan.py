@@ -13,9 +13,14 @@ from fiberparc.io.atomic import whole_folder
 
 def task_name(entry: Entry) -> str:
     """A name that is safe in any shell, file system and scheduler."""
-    if re.fullmatch(r"[A-Za-z0-9][\w\-]{0,59}", entry.name, re.ASCII):
+    if re.fullmatch(r"[A-Za-z0-9][\w\-]{0,59}", entry.name, re.ASCII) and entry.name != "cohort":
         return entry.name
-    return "s" + re.sub(r"\W", "", entry.name, flags=re.ASCII)[:20] + "-" + hashlib.sha256(entry.name.encode()).hexdigest()[:8]
+    return (
+        "s"
+        + re.sub(r"\W", "", entry.name, flags=re.ASCII)[:20]
+        + "-"
+        + hashlib.sha256(entry.name.encode()).hexdigest()[:8]
+    )
 
 
 def _selected(entries: list[Entry], labels: list[str]) -> list[Entry]:
@@ -26,7 +31,12 @@ def _selected(entries: list[Entry], labels: list[str]) -> list[Entry]:
 
 
 def gather(
-    inputs: list[Path], *, labels: list[str], train_cohorts: list[str], covariates: list[str], encoding: str | None = None
+    inputs: list[Path],
+    *,
+    labels: list[str],
+    train_cohorts: list[str],
+    covariates: list[str],
+    encoding: str | None = None,
 ) -> list[Entry]:
     """The entries of all `inputs`, each with its cohort and its split."""
     entries = []
@@ -48,7 +58,9 @@ def gather(
 
     cohorts = sorted({entry.texts.get("cohort", "") for entry in entries})
     if unknown := set(train_cohorts) - set(cohorts):
-        raise InputError(f"--train_cohort names {', '.join(sorted(unknown))}, but the cohorts are: {', '.join(cohorts) or 'unnamed'}.")
+        raise InputError(
+            f"--train_cohort names {', '.join(sorted(unknown))}, but the cohorts are: {', '.join(cohorts) or 'unnamed'}."
+        )
     if unknown := set(covariates) - {name for entry in entries for name in entry.texts}:
         raise InputError(f"--covariates names {', '.join(sorted(unknown))}, which no subject has.")
     for entry in entries:

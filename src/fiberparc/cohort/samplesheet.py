@@ -60,7 +60,11 @@ def _header(path: Path, rows: list[tuple[int, list[str]]]) -> tuple[int, list[st
         columns = [own if _ALIASES.get(own) in columns else _ALIASES.get(own, own) for own in columns]
         if "subject" not in columns or sum(map(bool, columns)) < 2:
             continue
-        problems = [f"row {number}: the column {own} appears twice" for own in sorted(set(columns)) if own and columns.count(own) > 1]
+        problems = [
+            f"row {number}: the column {own} appears twice"
+            for own in sorted(set(columns))
+            if own and columns.count(own) > 1
+        ]
         if not {"tractogram", "dwi"} & set(columns):
             problems.append(f"row {number}: there is no tractogram column, and no dwi column")
         for own in columns:
@@ -83,9 +87,13 @@ def _located(text: str, folder: Path) -> Path:
 def _entry(number: int, columns: list[str], cells: list[str], folder: Path) -> tuple[Entry, list[str]]:
     problems = []
     if any(own for index, own in enumerate(cells) if index >= len(columns)):
-        problems.append(f"has {len(cells)} cells under {len(columns)} headings; a value that holds the separator needs quotes")
+        problems.append(
+            f"has {len(cells)} cells under {len(columns)} headings; a value that holds the separator needs quotes"
+        )
     given = {name: plain(own) for name, own in zip(columns, cells, strict=False) if name}
-    given = {name: own for name, own in given.items() if own.lower() not in MISSING or (name == "subject" and own.isalpha())}
+    given = {
+        name: own for name, own in given.items() if own.lower() not in MISSING or (name == "subject" and own.isalpha())
+    }
     texts = {name: unicodedata.normalize("NFC", own) for name, own in given.items() if not is_file_column(name)}
     files = {name: _located(own, folder) for name, own in given.items() if is_file_column(name)}
     entry = Entry({"subject": ""} | texts, files, row=number)
@@ -112,7 +120,9 @@ def read_samplesheet(path: Path | str, encoding: str | None = None) -> list[Entr
             continue
         entry, own = _entry(number, columns, cells, path.absolute().parent)
         if entry.name and seen.setdefault(entry.folder.casefold(), number) != number:
-            own.append(f"row {number} repeats {entry.name} of row {seen[entry.folder.casefold()]}; a session column tells scans apart")
+            own.append(
+                f"row {number} repeats {entry.name} of row {seen[entry.folder.casefold()]}; a session column tells scans apart"
+            )
         entries.append(entry)
         problems += own
     if problems or not entries:

@@ -17,7 +17,9 @@ _SHIFT = 30
 def footprints(curves: Array, to_atlas: Array, labels: Array, count: int) -> Array:
     """One sorted key for each label and each voxel of atlas space that its curves cross."""
     groups = (Streamlines.from_arrays(transform(to_atlas, curves[members])) for members in members_of(labels, count))
-    return np.concatenate([np.empty(0, np.int64), *(footprint(own) + np.int64(label << _SHIFT) for label, own in enumerate(groups))])
+    return np.concatenate(
+        [np.empty(0, np.int64), *(footprint(own) + np.int64(label << _SHIFT) for label, own in enumerate(groups))]
+    )
 
 
 class Population:
@@ -62,8 +64,12 @@ def compare_heatmaps(one: Path, other: Path) -> dict[str, float]:
     """The weighted Dice of each cluster or tract in two folders of heatmaps; 0 for one that only one folder has."""
     ours, theirs = ({path.name for path in folder.glob("*.nii.gz")} for folder in (one, other))
     if not ours & theirs:
-        raise InputError(f"{one} and {other} have no heatmap in common. Give two folders like cohort/heatmaps/<method>/clusters.")
+        raise InputError(
+            f"{one} and {other} have no heatmap in common. Give two folders like cohort/heatmaps/<method>/clusters."
+        )
     return {
-        name.removesuffix(".nii.gz"): weighted_dice(read_image(one / name), read_image(other / name)) if name in ours & theirs else 0.0
+        name.removesuffix(".nii.gz"): weighted_dice(read_image(one / name), read_image(other / name))
+        if name in ours & theirs
+        else 0.0
         for name in sorted(ours | theirs)
     }

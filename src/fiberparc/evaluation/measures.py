@@ -69,7 +69,9 @@ def measure_group(own: Streamlines, backwards: Array) -> dict[str, float]:
     """The measures of one group of streamlines. A scalar's statistics are over all their points."""
     values = np.hstack([np.empty((len(own.points), 0), np.float32), *own.per_point.values()])
     lengths, profiles = _along(own.points, own.offsets, values, backwards)
-    found = {"count": len(own), "points": len(own.points), "volume": len(footprint(own)) * VOXEL**3} | _summary("length", lengths)
+    found = {"count": len(own), "points": len(own.points), "volume": len(footprint(own)) * VOXEL**3} | _summary(
+        "length", lengths
+    )
     for name, column in (own.per_point | own.per_streamline).items():
         found |= {} if name == INDEX else _summary(name, column[:, 0])
     for name, profile in zip(own.per_point, profiles.tolist(), strict=True):
@@ -87,7 +89,9 @@ def measure_groups(
         key, own = group
         return key, measure_group(own, _backwards(own, parcellation.to_atlas, directions[key // 3], Side(key % 3)))
 
-    return dict(map(work, by_key(indexed(chunks, len(labels), tractogram), parcellation.keys(labels), Path(gettempdir()))))
+    return dict(
+        map(work, by_key(indexed(chunks, len(labels), tractogram), parcellation.keys(labels), Path(gettempdir())))
+    )
 
 
 def _rows(found: dict[int, dict[str, float]], names: list[str], level: str, with_absent: bool) -> Iterator[Row]:
@@ -109,9 +113,13 @@ def _check_map(name: str, image: Image, tractogram: Path) -> None:
     some = interpolate(image, next(read_chunks(tractogram)).points)
     covered = float(np.mean(np.nan_to_num(some) != 0))
     if np.isfinite(some).mean() < 0.5:
-        raise InputError(f"{image.name} holds under half the points of {tractogram}, so the two are in different spaces.")
+        raise InputError(
+            f"{image.name} holds under half the points of {tractogram}, so the two are in different spaces."
+        )
     if covered < 0.8:
-        log.warning(f"{image.name} is zero or absent at {1 - covered:.0%} of the streamlines' points. Is it in their space?")
+        log.warning(
+            f"{image.name} is zero or absent at {1 - covered:.0%} of the streamlines' points. Is it in their space?"
+        )
 
 
 def measure(tractogram: Path, parcellation: Parcellation, maps: dict[str, Image] | None = None) -> Iterator[Row]:

@@ -20,7 +20,19 @@ SAMPLE = 100
 DETECTED, IDENTIFIED = 20, 10
 """The streamlines that a cluster needs to count for WMPG, and for CIR."""
 
-LOWER_IS_BETTER = ("db", "alpha", "intra_cluster_distance", "max_distance_to_centroid", "cda", "ispv")
+QUALITY = {
+    "db": "Davies-Bouldin index ↓",
+    "wmpg": "WMPG ↑",
+    "tapc": "TAPC ↑",
+    "tspc": "TSPC ↑",
+    "alpha": "alpha, mm ↓",
+    "endpoint_correlation": "endpoint correlation ↑",
+    "intra_cluster_distance": "intra-cluster distance, mm ↓",
+    "inter_cluster_distance": "inter-cluster distance, mm ↑",
+    "cir": "CIR ↑",
+    "cda": "CDA, mm ↓",
+}
+"""The metrics on which methods are compared, with their titles and the direction that is better."""
 
 
 def _mean(values: Array | list[float]) -> float:
@@ -42,7 +54,11 @@ def separation(curves: Array, labels: Array, count: int) -> dict[str, float]:
     def spread(own: Array) -> tuple[float, int, float]:
         distances = mdf_matrix(curves[own], curves[own])
         totals = distances.sum(axis=1, dtype=float)
-        return totals.sum() / max(len(own) * (len(own) - 1), 1), own[totals.argmin()], totals.min() / max(len(own) - 1, 1)
+        return (
+            totals.sum() / max(len(own) * (len(own) - 1), 1),
+            own[totals.argmin()],
+            totals.min() / max(len(own) - 1, 1),
+        )
 
     batches = threaded(lambda part: [spread(own) for own in samples[part]], slices(len(samples), 64))
     scatter, medoids, radius = map(np.array, zip(*(one for batch in batches for one in batch), strict=True))
@@ -70,9 +86,14 @@ def coherence(anatomy: Anatomy, labels: Array, count: int) -> dict[str, float]:
     regions, shares = anatomy.profiles(labels, count)
     own, labels = anatomy.take(labels >= 0), labels[labels >= 0]
     profile = pack_regions(regions)[labels]
-    overlap, size, profile_size = (np.bitwise_count(bits).astype(float) for bits in (own.regions & profile, own.regions, profile))
+    overlap, size, profile_size = (
+        np.bitwise_count(bits).astype(float) for bits in (own.regions & profile, own.regions, profile)
+    )
     surface = np.pad(shares, ((0, 0), (0, 1)))[labels[:, None], own.distinct_ends()].sum(axis=1)
-    return {"tapc": _by_cluster((2 * overlap + 1) / (size + profile_size + 1), labels), "tspc": _by_cluster(surface, labels)}
+    return {
+        "tapc": _by_cluster((2 * overlap + 1) / (size + profile_size + 1), labels),
+        "tspc": _by_cluster(surface, labels),
+    }
 
 
 def endpoint_correlation(signals: Signals, curves: Array, labels: Array, count: int) -> float:
@@ -93,7 +114,13 @@ def distance_to_atlas(curves: Array, labels: Array, model: Model, bilateral: boo
     stored = resample_curves(model.arrays["exemplars"].astype(np.float32), curves.shape[1])
     stored, count = fold(stored) if bilateral else stored, len(model.names)
     pairs = zip(cluster_samples(curves, labels, count), members_of(model.arrays["exemplar_labels"], count), strict=True)
-    return _mean([mdf_matrix(curves[own], stored[theirs]).min(axis=1).mean() for own, theirs in pairs if len(own) >= IDENTIFIED and len(theirs)])
+    return _mean(
+        [
+            mdf_matrix(curves[own], stored[theirs]).min(axis=1).mean()
+            for own, theirs in pairs
+            if len(own) >= IDENTIFIED and len(theirs)
+        ]
+    )
 
 
 def evaluate(parcellation: Parcellation, scan: Scan, model: Model | None = None) -> dict[str, float]:
@@ -108,7 +135,7 @@ def evaluate(parcellation: Parcellation, scan: Scan, model: Model | None = None)
         "wmpg": _mean(sizes >= DETECTED),
         "cir": _mean(sizes >= IDENTIFIED),
     }
-    found |= {name: value for name, value in parcellation.facts.items() if isinstance(value, int | float) and name != "min_length"}
+    found |= {name: value for name, value in parcellation.facts.items() if isinstance(value, int | float)}
     if not tally[Status.ASSIGNED]:
         return found
     curves = scan.moved_to(parcellation.to_atlas).curves(np.arange(len(labels)), POINTS, folded=parcellation.bilateral)

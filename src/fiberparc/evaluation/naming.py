@@ -1,15 +1,13 @@
 """Anatomical names for clusters: from a labelled atlas of tracts, or from a table of the model's own clusters."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from fiberparc.errors import InputError
-from fiberparc.geometry.affine import MIRROR, transform
-from fiberparc.geometry.distance import mdf, nearest
-from fiberparc.geometry.resample import Downsampled, resample_curves
+from fiberparc.geometry.distance import curve_lengths, mdf, nearest
+from fiberparc.geometry.resample import resample_curves
 from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array, members_of
 from fiberparc.io.atlas import Atlas
@@ -18,7 +16,6 @@ from fiberparc.io.parcellation import Parcellation, TractName
 from fiberparc.io.sheet import read_sheet
 from fiberparc.methods.common import Scan
 from fiberparc.methods.run import profile_directions
-from fiberparc.registration.pairwise import register
 
 POINTS = 10
 VOTERS = 30
@@ -27,34 +24,7 @@ REACH = 10.0
 SHORT_REACH = 0.15
 """Nor may the distance exceed this share of its length: a short streamline lies near everything."""
 MIN_CONFIDENCE = 0.4
-_SIDE = re.compile(
-    r"(?i:^(lh|rh|left|right|[lr])[_.\- ]|[_.\- ](lh|rh|left|right|lr|rl|[lr])(?=$|[_.\- ]))|(?<=[a-zIV])[LR](?=$|_)"
-)
 _UNNAMED = ("", "unclassified", "falsepositive", "partial")
-
-
-def without_sides(atlas: Atlas) -> Atlas:
-    """Give left and right twins one name, and add every mirror image. A streamline's own position gives its side."""
-    plain = [_SIDE.sub("", name) or name for name in atlas.names]
-    merged = [own if plain.count(own) > 1 else name for own, name in zip(plain, atlas.names, strict=True)]
-    names, index = np.unique(merged, return_inverse=True)
-    kept = atlas.take(~atlas.outlier)
-    labels = index[kept.labels]
-    twinned = np.bincount(index)[labels] > 1
-    curves, labels = np.concatenate([kept.curves, kept.curves[twinned] * MIRROR]), np.append(labels, labels[twinned])
-    return Atlas(curves, labels, names.tolist(), np.zeros(len(labels), bool))
-
-
-def _lengths(curves: Array) -> Array:
-    return np.linalg.norm(np.diff(curves, axis=1), axis=2).sum(axis=1)
-
-
-def place_tracts(atlas: Atlas, reference: Array | None, *, seed: int = 0) -> Atlas:
-    """The atlas without sides, registered to `reference` unless that is None."""
-    if reference is not None:
-        whole = Downsampled(atlas.curves, _lengths(atlas.curves), "the tract atlas")
-        atlas = replace(atlas, curves=transform(register(whole, reference, seed=seed).affine, atlas.curves))
-    return without_sides(atlas)
 
 
 def match_tracts(curves: Array, labels: Array, count: int, tracts: Atlas) -> list[TractName]:
@@ -65,7 +35,7 @@ def match_tracts(curves: Array, labels: Array, count: int, tracts: Atlas) -> lis
     kept = tracts.take(sample(tracts.curves, 40_000, 0))
     index, counterparts = nearest(own, resample_curves(kept.curves, POINTS))
     distances = mdf(own, counterparts)
-    near = distances <= np.minimum(REACH, SHORT_REACH * _lengths(own))
+    near = distances <= np.minimum(REACH, SHORT_REACH * curve_lengths(own))
     names, done = [], 0
     for size in map(len, voters):
         rows = slice(done, done := done + size)
@@ -76,6 +46,17 @@ def match_tracts(curves: Array, labels: Array, count: int, tracts: Atlas) -> lis
         distance = np.median(distances[rows][near[rows] & (kept.labels[index[rows]] == votes.argmax())])
         names.append(TractName(tracts.names[votes.argmax()], float(distance), float(votes.max() / size)))
     return names
+
+
+def space_of(parcellation: Parcellation, scan: Scan, model: Model | None, reference: Array | None) -> Array:
+    """Curves that show the parcellation's atlas space: the model's reference, or `reference`, or the subject's own."""
+    if model and model.reference is not None:
+        return model.reference
+    if reference is not None:
+        return reference
+    return scan.moved_to(parcellation.to_atlas).curves(
+        sample(scan.streamlines.curves, 10_000, 0, scan.eligible(0)), POINTS
+    )
 
 
 def name_by_atlas(parcellation: Parcellation, scan: Scan, tracts: Atlas, model: Model | None = None) -> Parcellation:
@@ -101,4 +82,6 @@ def name_by_table(parcellation: Parcellation, path: Path) -> Parcellation:
     if not table.keys() & set(parcellation.names):
         raise InputError(f"{path} names none of the clusters, which are called {parcellation.names[0]} and so on.")
     named = [table.get(name, "") for name in parcellation.names]
-    return replace(parcellation, tracts=[TractName("" if own.lower() in _UNNAMED else own) for own in named], tract_directions={})
+    return replace(
+        parcellation, tracts=[TractName("" if own.lower() in _UNNAMED else own) for own in named], tract_directions={}
+    )

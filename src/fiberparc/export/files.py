@@ -70,7 +70,13 @@ def _write_centroids(path: Path, original: Original) -> None:
     write_tractogram(path, own, grid=original.grid)
 
 
-def export(tractogram: Path | str, parcellation: Parcellation, out: Path | str, formats: tuple[str, ...] = ("trx",), maps: dict[str, Image] | None = None) -> None:
+def write_clusters(
+    tractogram: Path | str,
+    parcellation: Parcellation,
+    out: Path | str,
+    formats: tuple[str, ...] = ("trx",),
+    maps: dict[str, Image] | None = None,
+) -> None:
     """Write the clusters in each of `formats`, and any named tracts whole.
 
     Clusters that are one subject's own, as FFClust's are, also get `centroids`. The scalar `maps` go into the

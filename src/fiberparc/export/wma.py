@@ -28,17 +28,36 @@ def _write_scene(path: Path, bundles: list[tuple[str, Side, str]]) -> None:
         storage, display = f"vtkMRMLFiberBundleStorageNode{number}", f"vtkMRMLFiberBundleLineDisplayNode{number}"
         colour = " ".join(f"{part:.3f}" for part in colour_of(name))
         ElementTree.SubElement(scene, "FiberBundleStorage", id=storage, fileName=file, coordinateSystem="RAS")
-        ElementTree.SubElement(scene, "FiberBundleLineDisplayNode", id=display, color=colour, colorMode="0", visibility="true", scalarVisibility="false")
-        ElementTree.SubElement(scene, "FiberBundle", id=f"vtkMRMLFiberBundleNode{number}", name=f"{name} {side.word}", storageNodeRef=storage, displayNodeRef=display)
+        ElementTree.SubElement(
+            scene,
+            "FiberBundleLineDisplayNode",
+            id=display,
+            color=colour,
+            colorMode="0",
+            visibility="true",
+            scalarVisibility="false",
+        )
+        ElementTree.SubElement(
+            scene,
+            "FiberBundle",
+            id=f"vtkMRMLFiberBundleNode{number}",
+            name=f"{name} {side.word}",
+            storageNodeRef=storage,
+            displayNodeRef=display,
+        )
     ElementTree.indent(scene)
     ElementTree.ElementTree(scene).write(path, "utf-8", xml_declaration=True)
 
 
-def write_wma(folder: Path, groups: Iterable[tuple[int, Side, Streamlines]], names: list[str], maps: dict[str, Image]) -> None:
+def write_wma(
+    folder: Path, groups: Iterable[tuple[int, Side, Streamlines]], names: list[str], maps: dict[str, Image]
+) -> None:
     """One `.vtp` per cluster and side, empty ones too, with the means of their scalars and of `maps`."""
     # A model that was trained on ORG clusters keeps their numbers.
     stems = names if all(re.fullmatch(r"cluster_\d{5}", name) for name in names) else numbered(len(names))
-    files = {(label, side): f"tracts_{own}/{stem}.vtp" for side, own in _FOLDERS.items() for label, stem in enumerate(stems)}
+    files = {
+        (label, side): f"tracts_{own}/{stem}.vtp" for side, own in _FOLDERS.items() for label, stem in enumerate(stems)
+    }
     found = {}
     for label, side, own in groups:
         write_tractogram(folder / files[label, side], own)
@@ -48,7 +67,9 @@ def write_wma(folder: Path, groups: Iterable[tuple[int, Side, Streamlines]], nam
     means = [name for name in next(iter(found.values()), {}) if name.endswith("_mean") and name not in _COLUMNS]
     header = ["Name", *_COLUMNS.values(), *(f"{name.removesuffix('_mean')}.Mean" for name in means)]
     for side, name in _FOLDERS.items():
-        measured = {files[label, side]: found.get((label, side), {"points": 0, "count": 0}) for label in range(len(names))}
+        measured = {
+            files[label, side]: found.get((label, side), {"points": 0, "count": 0}) for label in range(len(names))
+        }
         rows = ([file, *map(own.get, [*_COLUMNS, *means])] for file, own in measured.items())
         write_table(folder / f"diffusion_measurements_{name}.csv", header, rows, delimiter=",")
     _write_scene(folder / "scene.mrml", [(names[label], side, files[label, side]) for label, side in found])

@@ -35,6 +35,10 @@ def mdf_matrix(curves: Array, others: Array) -> Array:
     return out
 
 
+def curve_lengths(curves: Array) -> Array:
+    return np.linalg.norm(np.diff(curves, axis=1), axis=2).sum(axis=1)
+
+
 def point_distances(curves: Array, others: Array) -> Array:
     """Distances between matching points of paired curves, as they lie and flipped; shape (2, pairs, points)."""
     gaps = np.stack([curves - others, curves[:, ::-1] - others])

@@ -54,10 +54,7 @@ class Streamlines:
             np.concatenate([part.points for part in parts]),
             offsets_of(np.concatenate([part.counts for part in parts])),
             {name: np.concatenate([part.per_point[name] for part in parts]) for name in parts[0].per_point},
-            {
-                name: np.concatenate([part.per_streamline[name] for part in parts])
-                for name in parts[0].per_streamline
-            },
+            {name: np.concatenate([part.per_streamline[name] for part in parts]) for name in parts[0].per_streamline},
         )
 
     def __len__(self) -> int:

@@ -80,10 +80,17 @@ def _stage(path: Path, stage: str, parts: tuple[str, ...]) -> tuple[list[Array],
     curves, labels, names = [], [], []
     for features in sorted(path.glob(f"**/{stage}/*/h5_np15/*featMatrix_*.h5")):
         labelled = features.with_name(features.name.replace("featMatrix", "label"))
-        with reading(features, "HDF5"), h5py.File(features) as own, reading(labelled, "HDF5"), h5py.File(labelled) as key:
+        with (
+            reading(features, "HDF5"),
+            h5py.File(features) as own,
+            reading(labelled, "HDF5"),
+            h5py.File(labelled) as key,
+        ):
             for part in parts:
                 if f"{part}_feat" in own and len(own[f"{part}_feat"]):
-                    curves.append(resample_curves(np.asarray(own[f"{part}_feat"], np.float32).reshape(-1, 15, 3), POINTS))
+                    curves.append(
+                        resample_curves(np.asarray(own[f"{part}_feat"], np.float32).reshape(-1, 15, 3), POINTS)
+                    )
                     labels.append(np.asarray(key[f"{part}_label"], np.int64).ravel())
             names = [name.decode() for name in np.ravel(key["label_names"])]
     if not curves:

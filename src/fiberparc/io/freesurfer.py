@@ -14,17 +14,53 @@ from fiberparc.io.image import open_image
 LABEL_VOLUMES = ("wmparc", "aparc+aseg", "aparc.DKTatlas+aseg")
 """In order of preference. wmparc also names the white matter under each gyrus, and DFC was published with it."""
 T1_VOLUMES = ("brain", "brainmask", "norm", "T1w_acpc_dc_restore_brain", "T1", "orig")
-PARCEL_NAMES = (
-    "unknown bankssts caudalanteriorcingulate caudalmiddlefrontal corpuscallosum cuneus entorhinal fusiform "
-    "inferiorparietal inferiortemporal isthmuscingulate lateraloccipital lateralorbitofrontal lingual "
-    "medialorbitofrontal middletemporal parahippocampal paracentral parsopercularis parsorbitalis parstriangularis "
-    "pericalcarine postcentral posteriorcingulate precentral precuneus rostralanteriorcingulate rostralmiddlefrontal "
-    "superiorfrontal superiorparietal superiortemporal supramarginal frontalpole temporalpole transversetemporal insula"
-).split()  # noqa: SIM905
+PARCEL_NAMES = [
+    "unknown",
+    "bankssts",
+    "caudalanteriorcingulate",
+    "caudalmiddlefrontal",
+    "corpuscallosum",
+    "cuneus",
+    "entorhinal",
+    "fusiform",
+    "inferiorparietal",
+    "inferiortemporal",
+    "isthmuscingulate",
+    "lateraloccipital",
+    "lateralorbitofrontal",
+    "lingual",
+    "medialorbitofrontal",
+    "middletemporal",
+    "parahippocampal",
+    "paracentral",
+    "parsopercularis",
+    "parsorbitalis",
+    "parstriangularis",
+    "pericalcarine",
+    "postcentral",
+    "posteriorcingulate",
+    "precentral",
+    "precuneus",
+    "rostralanteriorcingulate",
+    "rostralmiddlefrontal",
+    "superiorfrontal",
+    "superiorparietal",
+    "superiortemporal",
+    "supramarginal",
+    "frontalpole",
+    "temporalpole",
+    "transversetemporal",
+    "insula",
+]
 
 
 def find_volume(folder: Path, names: tuple[str, ...]) -> Path | None:
-    candidates = (folder / inner / (name + ending) for name in names for inner in ("mri", "") for ending in (".mgz", ".nii.gz", ".nii"))
+    candidates = (
+        folder / inner / (name + ending)
+        for name in names
+        for inner in ("mri", "")
+        for ending in (".mgz", ".nii.gz", ".nii")
+    )
     return next((path for path in candidates if path.exists()), None)
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from safetensors.numpy import load_file, save
 
 from fiberparc import __version__
 from fiberparc.errors import FormatError, reading
+from fiberparc.geometry.distance import mdf
 from fiberparc.geometry.resample import POINTS
 from fiberparc.geometry.streamlines import Array, Streamlines
 from fiberparc.io.arrays import FORMAT_VERSION, check_version
@@ -35,6 +37,11 @@ class Model:
     provenance: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
 
+    def lies_in(self, reference: Array) -> bool:
+        """Whether `reference` is this model's own, to within resampling; a model without one lies in any."""
+        own = self.reference
+        return own is None or (own.shape == reference.shape and bool(np.median(mdf(own[:500], reference[:500])) < 0.5))
+
     def save(self, path: Path | str) -> None:
         described = {"format_version": FORMAT_VERSION, "fiberparc": __version__}
         described |= {name: getattr(self, name) for name in _DESCRIBED}
@@ -42,7 +49,9 @@ class Model:
             (folder / "weights.safetensors").write_bytes(save({name: own.copy() for name, own in self.arrays.items()}))
             if self.reference is not None:
                 write_tractogram(folder / "reference.trx", Streamlines.from_arrays(self.reference))
-            (folder / "model.json").write_text(json.dumps(described | {"has_reference": self.reference is not None}, indent=1))
+            (folder / "model.json").write_text(
+                json.dumps(described | {"has_reference": self.reference is not None}, indent=1)
+            )
 
 
 def load_model(path: Path | str) -> Model:

@@ -77,10 +77,20 @@ class Parcellation:
 
     def check_count(self, found: int, name: object) -> None:
         if found != len(self.labels):
-            raise InputError(f"{name} is not the tractogram that was parcellated, which had {len(self.labels):,} streamlines.")
+            raise InputError(
+                f"{name} is not the tractogram that was parcellated, which had {len(self.labels):,} streamlines."
+            )
 
     def save(self, path: Path | str) -> None:
-        header = ["cluster", "name", "streamlines", *(side.word for side in Side), "tract", "tract_distance", "tract_confidence"]
+        header = [
+            "cluster",
+            "name",
+            "streamlines",
+            *(side.word for side in Side),
+            "tract",
+            "tract_distance",
+            "tract_confidence",
+        ]
         tracts = self.tracts or [TractName()] * len(self.names)
         rows = (
             [label, name, sum(counts), *counts, named.tract, named.distance, named.confidence]
@@ -105,7 +115,9 @@ def load_parcellation(path: Path | str) -> Parcellation:
         rows = list(read_table(path / "clusters.tsv"))
         return Parcellation(
             names=[row["name"] for row in rows],
-            tracts=[TractName(row["tract"], number(row["tract_distance"]), number(row["tract_confidence"])) for row in rows],
+            tracts=[
+                TractName(row["tract"], number(row["tract_distance"]), number(row["tract_confidence"])) for row in rows
+            ],
             to_atlas=np.array(described["to_atlas"]),
             **{name: np.load(path / f"{name}.npy") for name in _ARRAYS},
             **{name: described[name] for name in (*_DESCRIBED, "tract_directions")},

@@ -10,7 +10,12 @@ from pathlib import Path
 from fiberparc.errors import FormatError, log, reading
 
 MAX_BYTES = 100 * 10**6
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -30,7 +35,9 @@ def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
     # Western text has an accent here and there; other alphabets, read this way, give runs of them, or symbols.
     if re.search(r"[^\x00-\x7f]{3}|\ufffd|[A-Za-z][\x80-\x9f\xa1-\xbf\u0192-\u2018\u201a-\u2122]+[a-z]", text):
         raise FormatError(f"row {line} is neither UTF-8 nor Windows-1252; {advice}")
-    log.warning(f"{path} is not UTF-8 (row {line}) and was read as Windows-1252. If its accents come out wrong, {advice}.")
+    log.warning(
+        f"{path} is not UTF-8 (row {line}) and was read as Windows-1252. If its accents come out wrong, {advice}."
+    )
     return text
 
 

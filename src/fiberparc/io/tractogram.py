@@ -11,6 +11,7 @@ from types import ModuleType
 
 from fiberparc.errors import FormatError, InputError, log, reading
 from fiberparc.geometry.resample import Downsampled, downsample
+from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array, Streamlines
 from fiberparc.io.arrays import load_arrays, save_arrays
 from fiberparc.io.atomic import whole_file
@@ -29,6 +30,7 @@ SIGNATURES = {
 """How each readable format begins. Content decides, not the file's name."""
 
 WRITABLE = ("trx", "trk", "tck", "vtp", "vtk")
+REFERENCE_SIZE = 20_000
 _ENDING = re.compile(rf"\.({'|'.join(SIGNATURES)})(\.gz)?$", re.IGNORECASE)
 _DOWNSAMPLED = "downsampled streamlines"
 
@@ -75,9 +77,9 @@ def open_tractogram(path: Path) -> Iterator[Source]:
         yield replace(opened, chunks=chunks)
 
 
-def read_chunks(path: Path, *, scalars: bool = False) -> Iterator[Streamlines]:
+def read_chunks(path: Path | str, *, scalars: bool = False) -> Iterator[Streamlines]:
     """Stream a tractogram, in file order and constant memory."""
-    with open_tractogram(path) as opened:
+    with open_tractogram(Path(path)) as opened:
         yield from opened.chunks(scalars)
 
 
@@ -120,8 +122,19 @@ def read_downsampled(path: Path | str) -> Downsampled:
         return Downsampled(arrays["curves"], arrays["lengths"], str(arrays["name"]))
     downsampled = downsample(read_chunks(path), str(path))
     if invalid := len(downsampled) - len(downsampled.usable()):
-        log.warning(f"{path}: {invalid:,} of {len(downsampled):,} streamlines are invalid (NaN, one point or no length) and are skipped.")
+        log.warning(
+            f"{path}: {invalid:,} of {len(downsampled):,} streamlines are invalid (NaN, one point or no length) and are skipped."
+        )
     return downsampled
+
+
+def read_reference(path: Path | str) -> Array:
+    """The curves of a reference tractogram; of a large one, a sample."""
+    read = read_downsampled(path)
+    usable = read.usable()
+    if len(usable) < 20:
+        raise InputError(f"{path} has {len(usable)} valid streamlines, too few for a reference.")
+    return read.curves[usable if len(usable) <= REFERENCE_SIZE else sample(read.curves, REFERENCE_SIZE, 0, usable)]
 
 
 def save_downsampled(path: Path, downsampled: Downsampled) -> None:

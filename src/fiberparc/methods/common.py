@@ -61,7 +61,7 @@ class Options:
 class Scan:
     """One subject's inputs. `to_atlas` is None until the subject is registered."""
 
-    tractogram: Path
+    tractogram: Path | str
     to_atlas: Array | None = None
     anatomy: Anatomy | None = None
     signals: Signals | None = None

@@ -106,7 +106,9 @@ def published_pointnet(features: State, prefix: str, head: State) -> tuple[Point
     first, second, classes = (len(head[f"fc{i}.weight"]) for i in (1, 2, 3))
     encoder, classifier = PointNet(widths, late_norm=False), Classifier(widths[-1], (first, second), classes, 0.3)
     _fill(encoder, _renamed(features, names))
-    _fill(classifier, _renamed(head, _normed("first", "fc1", "bn1") | _normed("second", "fc2", "bn2") | {"fc3": "last"}))
+    _fill(
+        classifier, _renamed(head, _normed("first", "fc1", "bn1") | _normed("second", "fc2", "bn2") | {"fc3": "last"})
+    )
     return encoder, classifier
 
 
@@ -127,9 +129,13 @@ def _supwma(package: Package) -> Model:
     first = package.state("s1_cls/best_f1_model.pth")
     stages = {
         "stage1": published_pointnet(first, "feat", first),
-        "stage2": published_pointnet(package.state("s2_encoder/epoch_*_model.pth"), "encoder", package.state("s2_cls/best_f1_model.pth")),
+        "stage2": published_pointnet(
+            package.state("s2_encoder/epoch_*_model.pth"), "encoder", package.state("s2_cls/best_f1_model.pth")
+        ),
     }
-    arrays = {key: own for name, (encoder, head) in stages.items() for key, own in encoder.fold(head).arrays(name).items()}
+    arrays = {
+        key: own for name, (encoder, head) in stages.items() for key, own in encoder.fold(head).arrays(name).items()
+    }
     with h5py.File(package.read("label_names.h5")) as file:
         names = [name.decode() for name in file["y_names"][: stages["stage2"][1].last.out_features // 2]]
     passing = int(_PlainData(package.read("s1_cls/stage1_params.pickle")).load()["num_swm_stage1"])

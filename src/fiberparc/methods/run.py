@@ -40,7 +40,9 @@ def _removed(answer: Assignment, scan: Scan, rows: Array, options: Options) -> A
     considered = len(rows) - (0 if answer.not_superficial is None else int(answer.not_superficial.sum()))
     wanted = round(options.outlier_share * considered) - (considered - len(labelled))
     if wanted < 0:
-        log.warning(f"{scan.streamlines.name}: {1 - len(labelled) / considered:.0%} of the streamlines have no cluster, more than the share to remove.")
+        log.warning(
+            f"{scan.streamlines.name}: {1 - len(labelled) / considered:.0%} of the streamlines have no cluster, more than the share to remove."
+        )
     removed = answer.labels < 0
     removed[labelled[np.lexsort((typicality, ~own[labelled]))[: max(wanted, 0)]]] = True
     return removed
@@ -64,18 +66,24 @@ def _parcellation(method: str, scan: Scan, options: Options, model: Model | None
         directions = profile_directions(model.arrays["exemplars"], model.arrays["exemplar_labels"], answer.count)
     else:
         directions = profile_directions(scan.ends(rows), labels[rows], answer.count)
-    facts = answer.facts | {"min_length": options.shortest(model)} | (model.provenance.get("facts", {}) if model else {})
+    facts = answer.facts | {"min_length": options.shortest(model)}
+    facts |= {"labels": model.provenance["labels"]} if model and "labels" in model.provenance else {}
     names = model.names if model else numbered(answer.count)
-    return Parcellation(method, labels, status, side, names, directions, scan.affine, answer.bilateral, bool(model), facts)
+    return Parcellation(
+        method, labels, status, side, names, directions, scan.affine, answer.bilateral, bool(model), facts
+    )
 
 
-def cluster(method: str, scan: Scan, options: Options) -> Parcellation:
+def cluster(method: str, scan: Scan, options: Options | None = None) -> Parcellation:
     """Cluster one subject on its own. If it is registered, VFC's and QuickBundles' clusters are bilateral."""
-    return _parcellation(method, scan, options, None)
+    return _parcellation(method, scan, options or Options(), None)
 
 
-def parcellate(model: Model, scan: Scan, options: Options, reference: Array | None = None) -> Parcellation:
+def parcellate(
+    model: Model, scan: Scan, options: Options | None = None, reference: Array | None = None
+) -> Parcellation:
     """Apply a model. Unless the scan has its `to_atlas`, register it to the model's reference, or else `reference`."""
+    options = options or Options()
     if scan.to_atlas is None:
         reference = reference if model.reference is None else model.reference
         if reference is None:

@@ -45,7 +45,9 @@ def _run(network: Network, ops: Backend, device: str, inputs: Array, among: Arra
     return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))
 
 
-def predict(network: Network, inputs: Array, decide: Decide, *, device: str = "auto", tie: float | None = None) -> Decision:
+def predict(
+    network: Network, inputs: Array, decide: Decide, *, device: str = "auto", tie: float | None = None
+) -> Decision:
     """Apply `decide` to the network's outputs, a batch at a time, and join its results.
 
     Give `tie` if `decide`'s last array is the winner's margin. Then the network may run in bfloat16, and

@@ -7,7 +7,11 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Schedule:
-    """A phase lasts `steps`, or else `epochs` passes over its data, within `limits` steps."""
+    """A phase lasts `steps`, or else `epochs` passes over its data, within `limits` steps.
+
+    After the share `settle` of it, batch norm keeps its running statistics and dropout stops. A small batch's
+    own statistics move every streamline by millimetres, which blurs the borders between clusters.
+    """
 
     rate: float
     batch: int
@@ -15,6 +19,7 @@ class Schedule:
     epochs: float = 0
     shape: Literal["constant", "one-cycle", "restarts", "staircase"] = "one-cycle"
     limits: tuple[int, int] = (1, 10**9)
+    settle: float = 1.0
 
     def sized(self, examples: int, effort: float) -> "Schedule":
         """With `steps` and `batch` settled for so many examples, and the steps multiplied by `effort`."""

@@ -64,8 +64,6 @@ class Trainer:
         examples: int,
         loss: Callable[[Batch], Tensor],
         validate: Callable[[], float] | None = None,
-        *,
-        freeze_norm: bool = False,
     ) -> None:
         """Minimise `loss` with Adam. With `validate`, end on the weights that it scored highest."""
         schedule = schedule.sized(examples, self.effort)
@@ -80,7 +78,7 @@ class Trainer:
         per_epoch, key = examples // schedule.batch, [self.seed, zlib.crc32(phase.encode())]
         interval = max(1, min(schedule.steps // _REPORTS, 500))
         losses, saved = [], -np.inf
-        module.train(not freeze_norm)
+        module.train()
         for step in range(first, schedule.steps):
             epoch, position = divmod(step, per_epoch)
             if step == first or not position:
@@ -89,6 +87,8 @@ class Trainer:
             generators = torch.cuda.default_generators if self.device == "cuda" else [torch.default_generator]
             for generator in generators:
                 generator.manual_seed(int(random.integers(2**31)))
+            if module.training != (step < schedule.settle * schedule.steps):
+                module.train(not module.training)
             optimiser.param_groups[0]["lr"] = schedule.rate_at(step)
             optimiser.zero_grad()
             value = loss(Batch(step, order[position * schedule.batch :][: schedule.batch], random, epoch))
@@ -98,7 +98,6 @@ class Trainer:
             finished = step + 1 == schedule.steps
             if (step + 1) % interval == 0 or finished:
                 best = _report(phase, module, curve, best, validate, step + 1, schedule.steps, losses)
-                module.train(not freeze_norm)
                 if path and (finished or time.monotonic() - saved > CHECKPOINT_SECONDS):
                     _save(path, module, optimiser, curve, best)
                     saved = time.monotonic()
@@ -130,7 +129,9 @@ def _report(
         if all(score >= point[2] for point in curve):
             best = {name: values.clone() for name, values in module.state_dict().items()}
     curve.append([step, loss, score])
-    log.info(f"{phase}: step {step} of {steps}, loss {loss:.4g}" + ("" if score is None else f", validation {score:.4f}"))
+    log.info(
+        f"{phase}: step {step} of {steps}, loss {loss:.4g}" + ("" if score is None else f", validation {score:.4f}")
+    )
     return best
 
 

@@ -10,6 +10,7 @@ from fiberparc.geometry.streamlines import Array
 
 NODES = 60
 RADIUS = 3.0
+FORK = 6.0
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Bundle:
     """A tube round a spline through `path`, on the right; all but a commissure have a mirror image on the left.
 
     Each end lies in one of the resting-state `networks`. A bundle with a `twin` shares its tube with a second
-    one in other networks. They divide it at an angle that differs in each subject, so shape cannot part them.
+    one in other networks. Their tips fork at an angle that differs in each subject, so shape cannot part them.
     """
 
     name: str
@@ -29,10 +30,6 @@ class Bundle:
     @property
     def commissural(self) -> bool:
         return self.path[0][0] < 0
-
-    @property
-    def radius(self) -> float:
-        return 2 * RADIUS if self.twin else RADIUS
 
     def spine(self) -> Array:
         path = np.array(self.path, float)
@@ -91,28 +88,34 @@ def _wobble(random: np.random.Generator, count: int, size: float) -> Array:
 
 def _tube(bundle: Bundle, count: int, random: np.random.Generator) -> tuple[Array, Array]:
     """Curves that fill the tube and fan out at its ends, and which of them belong to the twin."""
-    spine, in_twin = bundle.spine() + _wobble(random, 1, 0.5)[0], np.zeros(count, bool)
-    angle, radius = random.uniform(0, 2 * np.pi, count), bundle.radius * np.sqrt(random.random(count))
+    spine, along = bundle.spine() + _wobble(random, 1, 0.5)[0], np.linspace(-1, 1, NODES)[:, None]
+    frame, in_twin = _frame(spine), (np.arange(count) % 2 == 1) & bool(bundle.twin)
+
+    def across(angle: Array, distance: Array) -> Array:
+        return np.einsum("cd,ndx->cnx", distance[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1), frame)
+
+    offsets = across(random.uniform(0, 2 * np.pi, count), RADIUS * np.sqrt(random.random(count)))
     if bundle.twin:
-        in_twin = np.arange(count) % 2 == 1
-        angle = random.uniform(0, 2 * np.pi) + np.pi * in_twin + random.uniform(-1, 1, count)
-        radius = bundle.radius * np.sqrt(random.uniform(0.1, 1, count))
-    offsets = np.einsum("cd,ndx->cnx", radius[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1), _frame(spine))
-    fan = 0.6 + 0.8 * np.linspace(-1, 1, NODES)[:, None] ** 4
-    return spine + fan * offsets + _wobble(random, count, 0.35), in_twin
+        fork = across(random.uniform(0, 2 * np.pi) + np.pi * in_twin, np.full(count, FORK))
+        offsets = 1.4 * offsets * (1 - 0.4 * along**8) + fork * along**16
+    else:
+        offsets *= 1 + 0.5 * along**4
+    return spine + offsets + _wobble(random, count, 0.35), in_twin
 
 
 def draw(count: int, random: np.random.Generator) -> Drawn:
-    """About `count` streamlines of one brain, 4% of them strays, shuffled and in mixed directions."""
-    each = round(0.96 * count / (2 * len(NAMES)))
+    """About `count` streamlines of one brain, 2% of them strays, shuffled and in mixed directions."""
+    each = round(0.98 * count / (2 * len(NAMES)))
     curves, labels, networks = [], [], []
     for bundle in BUNDLES:
         for side in (1, MIRROR):
             own, in_twin = _tube(bundle, round(each * random.uniform(0.85, 1.15)) * (2 if bundle.twin else 1), random)
             curves.append(own * side)
-            labels.append(np.where(in_twin, NAMES.index(f"{bundle.name}_twin") if bundle.twin else 0, NAMES.index(bundle.name)))
+            labels.append(
+                np.where(in_twin, NAMES.index(f"{bundle.name}_twin") if bundle.twin else 0, NAMES.index(bundle.name))
+            )
             networks.append(np.where(in_twin[:, None], bundle.twin or 0, bundle.networks))
-    strays = round(0.04 * count)
+    strays = round(0.02 * count)
     wander = _wobble(random, strays, 9) * random.uniform(0.3, 1, (strays, 1, 1))
     curves.append(random.uniform((-25, -50, 5), (25, 20, 30), (strays, 1, 3)) + wander)
     labels.append(np.full(strays, -1))

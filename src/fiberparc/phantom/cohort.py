@@ -19,6 +19,7 @@ from fiberparc.parallel import threaded
 from fiberparc.phantom.bundles import BUNDLES, NAMES, NETWORKS, PLANTED, Drawn, draw
 from fiberparc.phantom.head import contrast, labels_at, parcels_at, white_surface
 
+SUBJECTS, STREAMLINES = 6, 6000
 FA_DROP = 0.08
 _CENTRE, _FIELD = np.array([0, -15, 2]), np.array([168, 204, 168])
 
@@ -83,7 +84,9 @@ def _write_subject(folder: Path, index: int, seed: int, streamlines: int) -> lis
     labels, places = _scan(pose, 2.5)
     _noisy(labels, contrast(labels.data, 300, 480, 1000), 10, random).save(own / "b0.nii.gz")
     planted = KDTree(BUNDLES[NAMES.index(PLANTED)].spine()).query(places, distance_upper_bound=7)[0] < 7
-    anisotropy = 0.5 + 0.1 * np.cos(places[..., 1] / 30) - FA_DROP * patient * planted + random.normal(0, 0.02, planted.shape)
+    anisotropy = (
+        0.5 + 0.1 * np.cos(places[..., 1] / 30) - FA_DROP * patient * planted + random.normal(0, 0.02, planted.shape)
+    )
     Image(anisotropy.astype(np.float32), labels.affine).save(own / "fa.nii.gz")
     _write_freesurfer(own / "freesurfer", to_t1 @ pose, random)
     _bold(to_bold @ pose, drawn, 90 + 10 * (index % 3), random).save(own / "bold.nii.gz")
@@ -96,17 +99,24 @@ def _write_atlases(folder: Path, seed: int) -> None:
     """One more brain, as labelled bundles. Twins have one shape, and so one name."""
     drawn = draw(8000, np.random.default_rng([seed, 1 << 20]))
     for bundle in BUNDLES:
-        members = np.isin(drawn.bundle, [label for label, name in enumerate(NAMES) if name.removesuffix("_twin") == bundle.name])
+        members = np.isin(
+            drawn.bundle, [label for label, name in enumerate(NAMES) if name.removesuffix("_twin") == bundle.name]
+        )
         for kind in ("tracts", "superficial" if bundle.superficial else "deep"):
             write_tractogram(folder / kind / f"{bundle.name}.tck", Streamlines.from_arrays(drawn.curves[members]))
 
 
-def write_cohort(path: Path | str, *, subjects: int = 6, streamlines: int = 6000, seed: int = 0) -> Path:
+def write_cohort(path: Path | str, *, subjects: int = SUBJECTS, streamlines: int = STREAMLINES, seed: int = 0) -> Path:
     """Generate the cohort, and return its samplesheet. The last third of the subjects is held out of training."""
     with whole_folder(Path(path), "phantom") as folder:
         rows = list(threaded(lambda index: _write_subject(folder, index, seed, streamlines), range(subjects)))
         splits = ["train" if index < subjects - subjects // 3 else "test" for index in range(subjects)]
         header = ["subject", "group", "age", "tractogram", "b0", "freesurfer", "bold", "scalar_fa", "split"]
-        write_table(folder / "samplesheet.csv", header, [[*row, split] for row, split in zip(rows, splits, strict=True)], delimiter=",")
+        write_table(
+            folder / "samplesheet.csv",
+            header,
+            [[*row, split] for row, split in zip(rows, splits, strict=True)],
+            delimiter=",",
+        )
         _write_atlases(folder / "atlas", seed)
     return Path(path) / "samplesheet.csv"

@@ -36,7 +36,9 @@ def _sphere(count: int) -> Array:
 def parcels_at(points: Array) -> Array:
     """The Desikan-Killiany number of the sector that each point lies in."""
     directions = (fold(points) - np.float32(_CEREBRUM[0])) / np.float32(_CEREBRUM[1])
-    return np.array(DESIKAN_KILLIANY)[(directions @ _sphere(len(DESIKAN_KILLIANY)).T.astype(np.float32)).argmax(axis=-1)]
+    return np.array(DESIKAN_KILLIANY)[
+        (directions @ _sphere(len(DESIKAN_KILLIANY)).T.astype(np.float32)).argmax(axis=-1)
+    ]
 
 
 def labels_at(points: Array) -> Array:

@@ -29,7 +29,9 @@ def check_units(subject: Downsampled) -> None:
                 f"{subject.name} spans only {size:.0f} units and has no negative coordinate, so it is probably in "
                 f"voxels. {remedy}. {_IF_RIGHT}"
             )
-        log.warning(f"{subject.name} has no negative coordinate. If these are voxels, left and right may be swapped; {remedy}.")
+        log.warning(
+            f"{subject.name} has no negative coordinate. If these are voxels, left and right may be swapped; {remedy}."
+        )
 
 
 def check_facing(subject: Downsampled) -> None:

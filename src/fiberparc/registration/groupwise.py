@@ -10,6 +10,7 @@ from fiberparc.geometry.affine import MIRROR, affine_of, rotation, transform
 from fiberparc.geometry.resample import Downsampled, resample_curves
 from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array
+from fiberparc.io.tractogram import REFERENCE_SIZE
 from fiberparc.registration.coordinates import check_facing, check_units
 from fiberparc.registration.pairwise import (
     FIXED,
@@ -22,8 +23,6 @@ from fiberparc.registration.pairwise import (
     similarity,
     usable_for_registration,
 )
-
-REFERENCE_SIZE = 20_000
 
 
 def midline(curves: Array) -> Array:

@@ -34,7 +34,9 @@ def _to_ants(image: Image) -> Any:
     left, _, right = np.linalg.svd(affine[:3, :3] / image.spacing)  # ITK takes no shear
     own = ants.from_numpy(image.data.astype(np.float32), tuple(affine[:3, 3]), tuple(image.spacing), left @ right)
     if image.spacing.min() < 0.8 * SPACING:
-        own = ants.resample_image(ants.smooth_image(own, 0.4 * SPACING), np.maximum(image.spacing, SPACING), interp_type=0)
+        own = ants.resample_image(
+            ants.smooth_image(own, 0.4 * SPACING), np.maximum(image.spacing, SPACING), interp_type=0
+        )
     return own
 
 
@@ -63,7 +65,9 @@ def _linear(path: str) -> Array:
 
 def _field(path: str) -> Image:
     read = _ants().image_read(path)
-    return Image(read.numpy() * LPS, _TO_LPS @ affine_of(read.direction * np.array(read.spacing), np.array(read.origin)))
+    return Image(
+        read.numpy() * LPS, _TO_LPS @ affine_of(read.direction * np.array(read.spacing), np.array(read.origin))
+    )
 
 
 @contextmanager
@@ -83,7 +87,14 @@ def register_image(moving: Image, fixed: Image, *, same_head: bool, deform: bool
         with _seeded(seed) as prefix:
             start = None
             for kind in ("Rigid",) if same_head else ("Similarity", "Affine"):
-                start = ants.registration(**images, **levels, type_of_transform=kind, initial_transform=start, outprefix=prefix + kind, aff_random_sampling_rate=0.3)["fwdtransforms"]
+                start = ants.registration(
+                    **images,
+                    **levels,
+                    type_of_transform=kind,
+                    initial_transform=start,
+                    outprefix=prefix + kind,
+                    aff_random_sampling_rate=0.3,
+                )["fwdtransforms"]
             if not deform:
                 return Warp(_linear(start[0]), None)
             field, linear = ants.registration(
@@ -92,4 +103,6 @@ def register_image(moving: Image, fixed: Image, *, same_head: bool, deform: bool
             )["fwdtransforms"]  # fmt: skip
             return Warp(_linear(linear), _field(field))
     except RuntimeError as error:
-        raise InputError(f"ANTs could not register {moving.name} to {fixed.name}. Do both show a brain? ({error})") from error
+        raise InputError(
+            f"ANTs could not register {moving.name} to {fixed.name}. Do both show a brain? ({error})"
+        ) from error

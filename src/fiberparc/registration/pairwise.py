@@ -155,7 +155,9 @@ def usable_for_registration(subject: Downsampled) -> Array:
     """The streamlines to register on. Very short ones match anywhere, so they count only when there is little else."""
     usable = subject.usable(20) if len(subject.usable(20)) >= 1000 else subject.usable()
     if len(usable) < MIN_STREAMLINES:
-        raise InputError(f"{subject.name} has {len(usable)} valid streamlines, and registration needs {MIN_STREAMLINES}.")
+        raise InputError(
+            f"{subject.name} has {len(usable)} valid streamlines, and registration needs {MIN_STREAMLINES}."
+        )
     return usable
 
 

@@ -46,12 +46,16 @@ def standardise(series: Array) -> Array:
 def _smoothed_series(path: Path, grid: Image, tissue: Array, touched: Array, volumes: int) -> Array:
     """Each tissue is smoothed apart from the others. No weights are needed, as each series is standardised later."""
     sigma, series = FWHM / 2.355 / grid.spacing, np.empty((len(touched), volumes), np.float32)
-    kinds = [(tissue == kind, np.flatnonzero(tissue.ravel()[touched] == kind)) for kind in np.unique(tissue.ravel()[touched])]
+    kinds = [
+        (tissue == kind, np.flatnonzero(tissue.ravel()[touched] == kind)) for kind in np.unique(tissue.ravel()[touched])
+    ]
 
     def work(volume: Image) -> Array:
         values = np.empty(len(touched), np.float32)
         for mask, rows in kinds:
-            values[rows] = gaussian_filter(volume.data * mask, sigma, mode="constant", truncate=3).ravel()[touched[rows]]
+            values[rows] = gaussian_filter(volume.data * mask, sigma, mode="constant", truncate=3).ravel()[
+                touched[rows]
+            ]
         return values
 
     for index, values in enumerate(threaded(work, read_volumes(path))):
@@ -60,12 +64,20 @@ def _smoothed_series(path: Path, grid: Image, tissue: Array, touched: Array, vol
 
 
 def sample_bold(
-    streamlines: Downsampled, path: Path, *, b0: Image | None = None, labels: Image | None = None, space: str = "native", seed: int = 0
+    streamlines: Downsampled,
+    path: Path,
+    *,
+    b0: Image | None = None,
+    labels: Image | None = None,
+    space: str = "native",
+    seed: int = 0,
 ) -> Signals:
     """Register a 4-D run to `b0`, smooth grey and white matter apart, detrend, standardise and sample both ends."""
     shape = open_image(path).shape
     if len(shape) != 4 or shape[3] < MIN_VOLUMES:
-        raise InputError(f"{path} has shape {shape}, but a BOLD run has four dimensions and {MIN_VOLUMES} volumes or more.")
+        raise InputError(
+            f"{path} has shape {shape}, but a BOLD run has four dimensions and {MIN_VOLUMES} volumes or more."
+        )
     grid, warp = read_mean(path), Warp(np.eye(4), None)
     if b0 is not None and space != "diffusion":
         warp = register_image(grid, b0, same_head=space == "native", deform=space == "mni", seed=seed)
@@ -89,5 +101,7 @@ def sample_bold(
     share = signals.complete.sum() / max(valid.sum(), 1)
     if share < 0.05:
         raise InputError(f"{path} misses the streamlines: {counted}. Check that it is in the space that you named.")
-    (log.warning if share < 0.6 else log.info)(f"{path}: {counted}, so {1 - share:.0%} of the streamlines use geometry alone.")
+    (log.warning if share < 0.6 else log.info)(
+        f"{path}: {counted}, so {1 - share:.0%} of the streamlines use geometry alone."
+    )
     return signals

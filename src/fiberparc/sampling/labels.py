@@ -1,7 +1,7 @@
 """FreeSurfer labels: brought into diffusion space, then looked up along the streamlines."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,8 @@ from fiberparc.errors import InputError, log
 from fiberparc.geometry.affine import affine_of, transform
 from fiberparc.geometry.resample import runs_backwards
 from fiberparc.geometry.streamlines import Array, Streamlines
-from fiberparc.io.atomic import whole_folder
 from fiberparc.io.arrays import save_affine
+from fiberparc.io.atomic import whole_folder
 from fiberparc.io.freesurfer import Cortex
 from fiberparc.io.image import Image, read_labels
 from fiberparc.parallel import compiled, threaded
@@ -40,6 +40,7 @@ class AlignedLabels:
         with whole_folder(path, "labels") as folder:
             self.labels.save(folder / "labels.nii.gz")
             self.parcels.save(folder / "parcels.nii.gz")
+            (folder / "source.txt").write_text(self.labels.name, "utf-8")
             if self.to_t1 is not None:
                 save_affine(folder / "dwi_to_t1.txt", self.to_t1)
 
@@ -48,7 +49,10 @@ def load_aligned(path: Path) -> AlignedLabels:
     """The folder that `AlignedLabels.save` wrote, or a label volume that is in diffusion space already."""
     if not path.is_dir():
         return align_labels(read_labels(path))
-    return AlignedLabels(read_labels(path / "labels.nii.gz"), read_labels(path / "parcels.nii.gz"))
+    labels = read_labels(path / "labels.nii.gz")
+    return AlignedLabels(
+        replace(labels, name=(path / "source.txt").read_text("utf-8")), read_labels(path / "parcels.nii.gz")
+    )
 
 
 def nearest_parcels(labels: Image, cortex: Cortex | None) -> Image:
@@ -64,7 +68,9 @@ def nearest_parcels(labels: Image, cortex: Cortex | None) -> Image:
     if elsewhere.all():
         log.warning(f"{labels.name} has no Desikan-Killiany parcels, so streamline ends in cortex get none.")
         return labels
-    nearest = seeds[tuple(distance_transform_edt(elsewhere, labels.spacing, return_distances=False, return_indices=True))]
+    nearest = seeds[
+        tuple(distance_transform_edt(elsewhere, labels.spacing, return_distances=False, return_indices=True))
+    ]
     return Image(np.where(np.isin(labels.data, DEEP_GREY), labels.data, nearest), labels.affine)
 
 

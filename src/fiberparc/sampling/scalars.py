@@ -57,6 +57,10 @@ def _single(stored: dict[str, Array]) -> dict[str, Array]:
 def with_scalars(chunk: Streamlines, maps: dict[str, Image]) -> Streamlines:
     """The chunk with one float32 column for each map and each stored scalar. A map outranks a scalar of its name."""
     sampled = {name: interpolate(image, chunk.points)[:, None] for name, image in maps.items()}
-    per_point = {f"stored_{name}" if name in maps else name: own for name, own in _single(chunk.per_point).items()} | sampled
-    per_line = {f"streamline_{name}" if name in per_point else name: own for name, own in _single(chunk.per_streamline).items()}
+    per_point = {
+        f"stored_{name}" if name in maps else name: own for name, own in _single(chunk.per_point).items()
+    } | sampled
+    per_line = {
+        f"streamline_{name}" if name in per_point else name: own for name, own in _single(chunk.per_streamline).items()
+    }
     return Streamlines(chunk.points, chunk.offsets, per_point, per_line)

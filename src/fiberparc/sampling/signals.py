@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from fiberparc.geometry.streamlines import Array
 from fiberparc.io.arrays import load_arrays, save_arrays
 

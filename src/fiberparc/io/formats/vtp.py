@@ -146,7 +146,9 @@ class _Document:
         return {element.attributes.get("Name", name): element for element in numeric}
 
     def piece(self, index: int, scalars: bool) -> Columns:
-        points, vertices, count = (int(self.pieces[index].get(f"NumberOf{of}", 0)) for of in ("Points", "Verts", "Lines"))
+        points, vertices, count = (
+            int(self.pieces[index].get(f"NumberOf{of}", 0)) for of in ("Points", "Verts", "Lines")
+        )
         source.check_count(count, 0, self.file)
         lines = self.section(index, "Lines")
         offsets = np.append(0, self.column(lines["offsets"], count).read().astype(np.int64))

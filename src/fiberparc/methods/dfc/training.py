@@ -48,7 +48,9 @@ class Preset:
     def encoder(self, inputs: Array) -> EdgeConv:
         """An untrained encoder for point clouds like `inputs`."""
         reach = float(np.sqrt(inputs.reshape(-1, inputs.shape[-1]).var(axis=0).mean())) if self.compact else 1.0
-        encoder = EdgeConv(inputs.shape[-1], self.widths, self.lift, self.head, late_norm=self.compact, reach=reach or 1)
+        encoder = EdgeConv(
+            inputs.shape[-1], self.widths, self.lift, self.head, late_norm=self.compact, reach=reach or 1
+        )
         if self.compact:
             encoder.adapt(inputs)
         return encoder
@@ -57,11 +59,11 @@ class Preset:
 PRESETS = {
     "paper": Preset(
         (64, 64, 128, 256), 1024, (256, 64, 10), False, 500_000, 20,
-        Schedule(3e-4, 1024, steps=50_000, shape="constant"), Schedule(1e-5, 1024, steps=1000, shape="constant"),
+        Schedule(3e-4, 1024, steps=50_000, shape="constant"), Schedule(1e-5, 1024, steps=1000, shape="constant", settle=0),
     ),
     "compact": Preset(
         (16, 16, 32, 32), 64, (10,), True, 100_000, 4,
-        Schedule(1e-2, 192, epochs=8, limits=(1000, 3000)), Schedule(1e-4, 256, steps=200, shape="constant"),
+        Schedule(1e-2, 192, epochs=8, limits=(700, 3000), settle=0.6), Schedule(1e-4, 256, steps=200, shape="constant", settle=0),
     ),
 }  # fmt: skip
 
@@ -150,12 +152,19 @@ def train_dfc(scans: Sequence[Scan], options: Options) -> Model:
         embedded = encoder(clouds)
         stretch = clusterer.stretch(trainer.tensor(own.region_mask()).float(), trainer.tensor(own.end_mask()).float())
         probability = soft_assign(embedded, clusterer.centres, stretch)
-        return distance_loss(embedded, clouds, preset.compact) + CLUSTERING_WEIGHT * divergence(sharpen(probability), probability)
+        return distance_loss(embedded, clouds, preset.compact) + CLUSTERING_WEIGHT * divergence(
+            sharpen(probability), probability
+        )
 
-    trainer.fit("clustering", clusterer, preset.clustering, len(curves), loss, freeze_norm=True)
+    trainer.fit("clustering", clusterer, preset.clustering, len(curves), loss)
     clusterer.set_profiles(clusterer.decide(curves, anatomy, trainer.device)[0], anatomy)
     labels, probability, _ = clusterer.decide(curves, anatomy, trainer.device)
     labels[z_scores(probability, labels) < -1.5] = -1
-    settings = {"preset": options.chosen_preset, "points": POINTS, "seed": options.seed, "min_length": options.shortest()}
+    settings = {
+        "preset": options.chosen_preset,
+        "points": POINTS,
+        "seed": options.seed,
+        "min_length": options.shortest(),
+    }
     arrays = clusterer.arrays() | exemplars(stored, labels, options.clusters, max(100, 40_000 // options.clusters))
     return Model("dfc", settings, numbered(options.clusters), arrays, training={"curves": trainer.history})

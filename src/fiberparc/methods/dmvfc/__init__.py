@@ -32,7 +32,9 @@ def tract_of(curves: Array, tract_curves: Array, tract_labels: Array) -> Array:
 def agreement(function: Array, expected: Array) -> float:
     """The share of the squared distance between unrelated rows that pairing them with `expected` removes."""
     paired = np.square(function - expected).sum(axis=1).mean()
-    unrelated = (function.var(axis=0) + expected.var(axis=0) + np.square(function.mean(axis=0) - expected.mean(axis=0))).sum()
+    unrelated = (
+        function.var(axis=0) + expected.var(axis=0) + np.square(function.mean(axis=0) - expected.mean(axis=0))
+    ).sum()
     return float(1 - paired / unrelated) if unrelated > 0 else 0.0
 
 
@@ -58,7 +60,9 @@ def decide(geometry: Array, function: Array, tracts: Array, arrays: dict[str, Ar
         reach = np.sqrt(np.where(own_tract, squared, np.inf).min(axis=1, keepdims=True)) + SLACK
         near = own_tract & (squared <= np.square(reach))
         both, known = _probability(squared, near), ~np.isnan(function[rows, 0])
-        both[known] = (both[known] + _probability(_squared(function[rows][known], arrays["function_centres"]), near[known])) / 2
+        both[known] = (
+            both[known] + _probability(_squared(function[rows][known], arrays["function_centres"]), near[known])
+        ) / 2
         labels[rows] = np.where(near.any(axis=1), both.argmax(axis=1), -1)
         closeness[rows] = np.take_along_axis(_probability(squared, own_tract), labels[rows, None], axis=1)[:, 0]
 
@@ -84,7 +88,9 @@ def assign(scan: Scan, rows: Array, options: Options, model: Model) -> Assignmen
             function[known[part]] = outputs(network, inputs, device=options.device)
         found = agreement(function[known], arrays["function_centres"][nearest_row(geometry[known], arrays["centres"])])
     if found < MIN_AGREEMENT:
-        log.warning(f"The BOLD signals of {scan.streamlines.name} say nothing about the atlas's clusters, so DMVFC used geometry alone.")
+        log.warning(
+            f"The BOLD signals of {scan.streamlines.name} say nothing about the atlas's clusters, so DMVFC used geometry alone."
+        )
         function[:] = np.nan
     labels, typicality = decide(geometry, function, tracts, arrays)
     facts = {"functional_agreement": found, "by_geometry_alone": int(np.isnan(function[:, 0]).sum())}

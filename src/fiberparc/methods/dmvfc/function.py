@@ -42,13 +42,17 @@ def connectivity(scan: Scan, signals: Signals, zones: Array) -> Array:
     """
     rows = np.flatnonzero(signals.complete)
     zone = nearest_row(fold(scan.ends(rows)).reshape(-1, 3), zones)
-    weights = np.bincount(zone * len(signals.series) + signals.ends[rows].ravel(), minlength=len(zones) * len(signals.series))
+    weights = np.bincount(
+        zone * len(signals.series) + signals.ends[rows].ravel(), minlength=len(zones) * len(signals.series)
+    )
     weights = weights.reshape(len(zones), -1).astype(np.float32)
     blocks = slices(len(signals.series), 4096)
     means = sum(threaded(lambda block: weights[:, block] @ signals.series[block].astype(np.float32), blocks))
     means = means / (np.linalg.norm(means, axis=1, keepdims=True) * np.sqrt(signals.series.shape[1]) + 1e-9)
     out = np.empty((len(signals.series), len(zones)), np.float32)
-    for_slices(lambda block: np.matmul(signals.series[block].astype(np.float32), means.T, out=out[block]), len(out), 4096)
+    for_slices(
+        lambda block: np.matmul(signals.series[block].astype(np.float32), means.T, out=out[block]), len(out), 4096
+    )
     out -= out.mean(axis=1, keepdims=True)
     return out / (out.std() or 1)
 

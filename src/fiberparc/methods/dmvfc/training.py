@@ -44,8 +44,16 @@ class Preset:
 
 _PAPER, _COMPACT = Schedule(3e-3, 1024, epochs=450, shape="staircase"), dfc_training.PRESETS["compact"]
 PRESETS = {
-    "paper": Preset(dfc_training.PRESETS["paper"], 25, _PAPER, _PAPER, Schedule(1e-5, 1024, epochs=20, shape="constant")),
-    "compact": Preset(_COMPACT, dfc.POINTS, _COMPACT.pretraining, Schedule(5e-3, 192, steps=600), replace(_COMPACT.clustering, steps=120)),
+    "paper": Preset(
+        dfc_training.PRESETS["paper"], 25, _PAPER, _PAPER, Schedule(1e-5, 1024, epochs=20, shape="constant", settle=0)
+    ),
+    "compact": Preset(
+        _COMPACT,
+        dfc.POINTS,
+        _COMPACT.pretraining,
+        Schedule(5e-3, 192, steps=400, settle=0.6),
+        replace(_COMPACT.clustering, steps=120),
+    ),
 }
 
 
@@ -100,7 +108,10 @@ def shared_centres(geometry: Array, function: Array, count: int, seed: int, star
     """
     joint = np.hstack([geometry, function])
     centres = kmeans(geometry, count, seed, starts=starts)
-    candidates = [np.hstack([centres, function[nearest_row(centres, geometry)]]), kmeans(joint, count, seed, starts=starts)]
+    candidates = [
+        np.hstack([centres, function[nearest_row(centres, geometry)]]),
+        kmeans(joint, count, seed, starts=starts),
+    ]
     return min((refine(joint, own) for own in candidates), key=lambda result: result[1])[0]
 
 
@@ -142,15 +153,41 @@ def train_dmvfc(scans: Sequence[Scan], options: Options, tracts: Atlas | None = 
     second = preset.network.encoder(examples.features)
     trainer.fit("functional view", second, preset.function, len(curves), functional_loss)
 
-    geometry, function = outputs(first.fold(), curves, device=trainer.device), outputs(second.fold(), examples.features, device=trainer.device)
+    geometry, function = (
+        outputs(first.fold(), curves, device=trainer.device),
+        outputs(second.fold(), examples.features, device=trainer.device),
+    )
     carried = _carry_over(geometry, function, examples.subject)
     if carried < MIN_AGREEMENT:
-        log.warning(f"The BOLD signals do not carry over between subjects (agreement {carried:.2f}), so DMVFC rests on geometry.")
-    groups = {tract: sample(curves, 100_000, options.seed, rows) for tract, rows in enumerate(members_of(examples.tract, examples.tract.max() + 1)) if len(rows)}
-    counts = {tract: max(1, min(options.tract_clusters, len(rows) // 20)) if tracts else options.clusters for tract, rows in groups.items()}
-    radius = np.sqrt(np.mean([refine(geometry[rows], kmeans(geometry[rows], counts[tract], options.seed), 1)[1] for tract, rows in groups.items()]))
-    weight = float(FUNCTION_REACH * radius * carried / np.sqrt(function.var(axis=0).sum())) if carried >= MIN_AGREEMENT else 0.0
-    centres = [shared_centres(geometry[rows], weight * function[rows], counts[tract], options.seed, preset.network.starts) for tract, rows in groups.items()]
+        log.warning(
+            f"The BOLD signals do not carry over between subjects (agreement {carried:.2f}), so DMVFC rests on geometry."
+        )
+    groups = {
+        tract: sample(curves, 100_000, options.seed, rows)
+        for tract, rows in enumerate(members_of(examples.tract, examples.tract.max() + 1))
+        if len(rows)
+    }
+    counts = {
+        tract: max(1, min(options.tract_clusters, len(rows) // 20)) if tracts else options.clusters
+        for tract, rows in groups.items()
+    }
+    radius = np.sqrt(
+        np.mean(
+            [
+                refine(geometry[rows], kmeans(geometry[rows], counts[tract], options.seed), 1)[1]
+                for tract, rows in groups.items()
+            ]
+        )
+    )
+    weight = (
+        float(FUNCTION_REACH * radius * carried / np.sqrt(function.var(axis=0).sum()))
+        if carried >= MIN_AGREEMENT
+        else 0.0
+    )
+    centres = [
+        shared_centres(geometry[rows], weight * function[rows], counts[tract], options.seed, preset.network.starts)
+        for tract, rows in groups.items()
+    ]
     views, width = Views(first, second, np.concatenate(centres)), geometry.shape[1]
     trainer.depends_on(np.concatenate(centres))
 
@@ -162,14 +199,27 @@ def train_dmvfc(scans: Sequence[Scan], options: Options, tracts: Atlas | None = 
         similarity = distance_loss(shapes, clouds[rows], all_pairs) + distance_loss(signals, pseudo[rows], all_pairs)
         return similarity + dfc_training.CLUSTERING_WEIGHT * (divergence(target, both[0]) + divergence(target, both[1]))
 
-    trainer.fit("collaborative tuning", views, preset.tuning, len(curves), collaborative_loss, freeze_norm=True)
+    trainer.fit("collaborative tuning", views, preset.tuning, len(curves), collaborative_loss)
     second.reach *= weight
     learned = views.centres.detach().cpu().numpy()
     arrays |= first.fold().arrays("encoder") | second.fold().arrays("function")
-    arrays |= {"centres": learned[:, :width], "function_centres": learned[:, width:], "cluster_tracts": np.repeat(list(counts), list(counts.values()))}
+    arrays |= {
+        "centres": learned[:, :width],
+        "function_centres": learned[:, width:],
+        "cluster_tracts": np.repeat(list(counts), list(counts.values())),
+    }
     labels, typicality = decide(geometry, weight * function, examples.tract, arrays)
     arrays |= exemplars(examples.stored, np.where(typicality < -1.5, -1, labels), len(learned), 50)
-    names = [f"{tracts.names[tract]}_{part + 1:02d}" for tract in counts for part in range(counts[tract])] if tracts else numbered(len(learned))
-    settings = {"preset": options.chosen_preset, "points": preset.points, "seed": options.seed, "min_length": options.shortest()}
+    names = (
+        [f"{tracts.names[tract]}_{part + 1:02d}" for tract in counts for part in range(counts[tract])]
+        if tracts
+        else numbered(len(learned))
+    )
+    settings = {
+        "preset": options.chosen_preset,
+        "points": preset.points,
+        "seed": options.seed,
+        "min_length": options.shortest(),
+    }
     settings |= {"functional": options.functional, "agreement": carried}
     return Model("dmvfc", settings, names, arrays, training={"curves": trainer.history})

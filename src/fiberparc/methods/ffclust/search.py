@@ -37,7 +37,11 @@ def _gap(curves: Array, a: int, b: int, limit: float) -> float:
         while k < size and worst < limit:
             i = size - 1 - k // 2 if k % 2 else k // 2  # from the ends inwards: they differ most
             j = size - 1 - i if flip else i
-            x, y, z = curves[a, i, 0] - curves[b, j, 0], curves[a, i, 1] - curves[b, j, 1], curves[a, i, 2] - curves[b, j, 2]
+            x, y, z = (
+                curves[a, i, 0] - curves[b, j, 0],
+                curves[a, i, 1] - curves[b, j, 1],
+                curves[a, i, 2] - curves[b, j, 2],
+            )
             worst, k = max(worst, x * x + y * y + z * z), k + 1
         limit = min(limit, worst)
     return limit
@@ -81,7 +85,9 @@ def neighbours(curves: Array, queries: Array, among: Array, reach: float, most: 
     # Two points that flipping leaves alone and that lie no farther apart than the curves do.
     marks = np.hstack([curves[:, curves.shape[1] // 2], (curves[:, 0] + curves[:, -1]) / 2])
     corner = np.median(marks[:, :3], axis=0) - reach * _MAX_CELLS / 2
-    cells = np.clip((marks[:, :3] - corner) / reach, 1, _MAX_CELLS - 2).astype(np.int64) @ _MAX_CELLS ** np.arange(3)[::-1]
+    cells = (
+        np.clip((marks[:, :3] - corner) / reach, 1, _MAX_CELLS - 2).astype(np.int64) @ _MAX_CELLS ** np.arange(3)[::-1]
+    )
     members = among[np.argsort(cells[among], kind="stable")]
     grid = members, marks[members], offsets_of(np.bincount(cells[among], minlength=_MAX_CELLS**3))
 

@@ -80,5 +80,7 @@ def train_template(scans: Sequence[Scan], options: Options) -> Model:
     curves = scan.curves(rows, POINTS, folded=True)
     labels, _ = quickbundles(curves, options.clusters, options.seed)
     count = int(labels.max()) + 1
-    arrays = exemplars(scan.curves(rows, STORED_POINTS), labels, count, 30) | {"centroids": centroids(curves, labels, count)}
+    arrays = exemplars(scan.curves(rows, STORED_POINTS), labels, count, 30) | {
+        "centroids": centroids(curves, labels, count)
+    }
     return Model("quickbundles", {"points": POINTS, "min_length": options.shortest()}, numbered(count), arrays)

@@ -34,8 +34,12 @@ def classify(model: Model, curves: Array, device: str = "auto") -> Assignment:
             lead = logits[:, :passing].max(axis=1) - logits[:, passing:].max(axis=1)
             return lead >= 0, np.abs(lead)
 
-        rows = rows[predict(FoldedPointNet.from_arrays(model.arrays, "stage1"), curves, gate, device=device, tie=_TIE)[0]]
-    best, _ = predict(FoldedPointNet.from_arrays(model.arrays, "stage2"), curves[rows], _winner, device=device, tie=_TIE)
+        rows = rows[
+            predict(FoldedPointNet.from_arrays(model.arrays, "stage1"), curves, gate, device=device, tie=_TIE)[0]
+        ]
+    best, _ = predict(
+        FoldedPointNet.from_arrays(model.arrays, "stage2"), curves[rows], _winner, device=device, tie=_TIE
+    )
     known = best < count * (2 if model.settings["outlier_classes"] else 1)
     labels, outlier = np.full(len(curves), -1), np.zeros(len(curves), bool)
     labels[rows[known]], outlier[rows[known]] = best[known] % count, best[known] >= count

@@ -1,14 +1,16 @@
 """Preparing labels for SupWMA: outlier classes, which classes may be mirrored, and an atlas made by rule."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy.spatial import ConvexHull
 
 from fiberparc.errors import InputError
 from fiberparc.geometry.affine import Side, fold, sides
-from fiberparc.geometry.distance import mdf_matrix
+from fiberparc.geometry.distance import curve_lengths, mdf_matrix
 from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array, members_of
-from fiberparc.io.atlas import Atlas
+from fiberparc.io.atlas import Atlas, is_training_set, read_atlas, read_training_set
 from fiberparc.io.model import Model
 from fiberparc.methods.common import z_scores
 from fiberparc.sampling.anatomy import PARCELS
@@ -20,6 +22,28 @@ MAX_LENGTH = 90.0
 MAX_STRAIGHTNESS = 0.8
 MAX_DEPTH = 25.0
 MIN_CORTICAL = 0.8
+
+
+def labelled_atlas(superficial: Path, deep: Path | None) -> tuple[Atlas, Array]:
+    """The superficial bundles and all other curves: from two atlases, from the HDF5 training set, or from one atlas.
+
+    One atlas is a folder with `superficial` and `deep` in it, or has bundles whose names start with `deep`.
+    """
+    if is_training_set(superficial):
+        return read_training_set(superficial)
+    if deep is None and (superficial / "deep").exists():
+        superficial, deep = superficial / "superficial", superficial / "deep"
+    atlas = read_atlas(superficial)
+    if deep is not None:
+        return atlas, read_atlas(deep).curves
+    is_deep = np.array([name.lower().startswith("deep") for name in atlas.names])
+    if is_deep.all() or not is_deep.any():
+        raise InputError(f"SupWMA needs deep streamlines too, and {superficial} has no folder or bundle named deep.")
+    kept = atlas.take(~is_deep[atlas.labels])
+    names = [name for name, skip in zip(atlas.names, is_deep, strict=True) if not skip]
+    return Atlas(kept.curves, (np.cumsum(~is_deep) - 1)[kept.labels], names, kept.outlier), atlas.curves[
+        is_deep[atlas.labels]
+    ]
 
 
 def bilateral_classes(atlas: Atlas) -> Array:
@@ -54,7 +78,7 @@ def superficial_by_rule(dfc: Model) -> tuple[Atlas, Array]:
     if "exemplars" not in dfc.arrays or dfc.reference is None:
         raise InputError("An imported DFC model has no streamlines to train SupWMA on. Give a labelled atlas.")
     curves, labels = dfc.arrays["exemplars"].astype(np.float32), dfc.arrays["exemplar_labels"]
-    lengths = np.linalg.norm(np.diff(curves, axis=1), axis=2).sum(axis=1)
+    lengths = curve_lengths(curves)
     straightness = np.linalg.norm(curves[:, -1] - curves[:, 0], axis=1) / lengths
     crossing = (curves[:, 0, 0] * curves[:, -1, 0] < 0) | (sides(curves) == Side.COMMISSURAL)
     hull, chosen = ConvexHull(fold(dfc.reference)[:, [0, -1]].reshape(-1, 3)), []
@@ -69,4 +93,6 @@ def superficial_by_rule(dfc: Model) -> tuple[Atlas, Array]:
         raise InputError("No cluster of the DFC atlas is short, bent and near cortex. Give SupWMA a labelled atlas.")
     inside = np.isin(labels, chosen)
     names = [dfc.names[label] for label in chosen]
-    return Atlas(curves[inside], np.searchsorted(chosen, labels[inside]), names, np.zeros(inside.sum(), bool)), curves[~inside]
+    return Atlas(curves[inside], np.searchsorted(chosen, labels[inside]), names, np.zeros(inside.sum(), bool)), curves[
+        ~inside
+    ]

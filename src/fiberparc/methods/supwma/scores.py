@@ -20,7 +20,9 @@ def accuracy_and_f1(truth: Array, predicted: Array) -> dict[str, float]:
     return {"accuracy": float(hits.sum() / len(truth)), "macro_f1": float(np.mean(2 * hits[both > 0] / both[both > 0]))}
 
 
-def score(model: Model, superficial: Atlas, deep: Array, *, keep_outliers: bool = False, device: str = "auto") -> dict[str, float]:
+def score(
+    model: Model, superficial: Atlas, deep: Array, *, keep_outliers: bool = False, device: str = "auto"
+) -> dict[str, float]:
     """Scores over the model's clusters plus one class for all else: deep streamlines and outliers."""
     if unknown := sorted(set(superficial.names) - set(model.names)):
         raise InputError(f"The model has no cluster named {unknown[0]} ({len(unknown)} such bundles in all).")

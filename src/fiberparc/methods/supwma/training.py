@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from fiberparc.errors import InputError
 from fiberparc.geometry.affine import MIRROR
+from fiberparc.geometry.distance import curve_lengths
 from fiberparc.geometry.resample import MIN_LENGTH, resample_curves
 from fiberparc.geometry.sample import sample
 from fiberparc.geometry.streamlines import Array, members_of
@@ -169,20 +170,21 @@ def _train(superficial: Atlas, deep: Array, options: Options) -> Model:
     if options.two_stage:
         both = _joined(near, rest)
         binary = replace(both, classes=(both.classes == classes).astype(np.int64))
-        arrays |= _Stage(trainer, preset, preset.first, binary, 2).fit_together("stage 1", preset.stage_one).arrays("stage1")
+        arrays |= (
+            _Stage(trainer, preset, preset.first, binary, 2).fit_together("stage 1", preset.stage_one).arrays("stage1")
+        )
         stage = _Stage(trainer, preset, preset.second, near, classes)
     else:
         stage = _Stage(trainer, preset, preset.second, _joined(near, rest), classes + 1)
     network = stage.fit_contrastive() if options.contrastive else stage.fit_together("stage 2", preset.contrast)
 
-    lengths = np.linalg.norm(np.diff(superficial.curves, axis=1), axis=2).sum(axis=1)
     settings = {
         "preset": options.chosen_preset,
         "points": POINTS,
         "superficial_classes": int(options.two_stage),
         "outlier_classes": options.outlier_classes,
         "bilateral": bool(bilateral.mean() > 0.5),
-        "min_length": min(MIN_LENGTH, float(np.floor(0.8 * lengths.min()))),
+        "min_length": min(MIN_LENGTH, float(np.floor(0.8 * curve_lengths(superficial.curves).min()))),
         "seed": options.seed,
     }
     model = Model("supwma", settings, superficial.names, arrays | network.arrays("stage2"))
@@ -191,11 +193,14 @@ def _train(superficial: Atlas, deep: Array, options: Options) -> Model:
     return model
 
 
-def train_supwma(superficial: Atlas, deep: Array, options: Options, reference: Array | None = None) -> Model:
+def train_supwma(
+    superficial: Atlas, deep: Array, options: Options | None = None, reference: Array | None = None
+) -> Model:
     """Train on an atlas of superficial bundles, and the curves `deep` of everything else in the same space.
 
     With `options.folds`, first cross-validate: each fold's model chooses its epoch without seeing that fold.
     """
+    options = options or Options()
     if min(len(superficial.labels), len(deep)) < 10:
         raise InputError("SupWMA needs at least 10 superficial and 10 deep streamlines to learn from.")
     folds = []

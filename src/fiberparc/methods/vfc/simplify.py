@@ -54,7 +54,9 @@ def simplify(streamlines: Streamlines, *, angle: float = ANGLE, nodes: int = NOD
     thinned evenly. Too few are made up by points of the streamline that divide the longest spans.
     """
     out, counts = np.empty((len(streamlines), nodes, 3), np.float32), np.empty(len(streamlines), np.int64)
-    _key_nodes(streamlines.points, streamlines.offsets, runs_backwards(streamlines), np.cos(np.deg2rad(angle)), out, counts)
+    _key_nodes(
+        streamlines.points, streamlines.offsets, runs_backwards(streamlines), np.cos(np.deg2rad(angle)), out, counts
+    )
     return out, counts
 
 

@@ -1,0 +1,1 @@
+"""Pictures, drawn without a display, and the HTML page that holds them."""
