@@ -44,13 +44,13 @@ workflow FIBERPARC {
     QUICKBUNDLES(prepared, reference)
     DESCRIBE(DEEP.out.done.mix(FFCLUST.out.done, VFC.out.done, QUICKBUNDLES.out.done), reference, START.out.tracts)
 
-    // The topic closes when the last task that can fail for one subject has ended.
     def models = DEEP.out.models.mix(QUICKBUNDLES.out.models)
     def results = DESCRIBE.out.tables.mix(PREPARE.out.inspections).map { _meta, path -> path }.toSortedList { a, b -> a.name <=> b.name }
+    def notes = channel.topic('notes').mix(channel.topic('stored_notes').map { file -> ['', file.parent.name.tokenize('-')[0], file] })
     def events = scans.map { all -> [all] }
         .combine(results.map { all -> [all] })
-        .combine(channel.topic('notes').toList().map { all -> [all] })
-        .map { all, made, notes -> eventsOf(all, made, notes) }
+        .combine(notes.toList().map { all -> [all] })
+        .map { all, made, said -> eventsOf(all, made, said) }
         .first()
     def listing = events.map { all -> keep('events.json', all) }
     def run = scans.map { all -> keep('parameters.json', record(all)) }

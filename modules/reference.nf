@@ -13,7 +13,7 @@ process REFERENCE {
 
     output:
     path 'reference.trx', emit: result
-    tuple val(''), val('reference'), path('notes.txt'), optional: true, topic: notes
+    path 'notes.txt', optional: true, topic: stored_notes
 
     script:
     """

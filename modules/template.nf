@@ -12,7 +12,7 @@ process TEMPLATE {
 
     output:
     path 'quickbundles', emit: result
-    tuple val(''), val('template'), path('notes.txt'), optional: true, topic: notes
+    path 'notes.txt', optional: true, topic: stored_notes
 
     script:
     """

@@ -14,7 +14,7 @@ process TRAIN {
 
     output:
     path "${method}", emit: result
-    tuple val(''), val("train ${method}"), path('notes.txt'), optional: true, topic: notes
+    path 'notes.txt', optional: true, topic: stored_notes
 
     script:
     """

@@ -65,7 +65,7 @@ workflow SPACE {
         : scans.toList().filter { all -> all }.map { all -> (trainees(all) ?: trainees(all.collect { scan -> scan + [trains: true] })).collect { scan -> scan.downsampled } }
     def settings = [flags, text('train_cohort'), text('training_subjects'), text('track_streamlines')]
     REFERENCE(sources.map { files -> [storeFor('reference', settings + (given ? stamp(files) : '')), files] }, flags)
-    reference = REFERENCE.out.result.first()
+    reference = REFERENCE.out.result.collect().map { once -> once[0] }
     REGISTER(scans.map { scan -> [scan.meta, scan.downsampled] }, reference, options('inputs', ['seed', 'trust_coordinates', 'registered']))
     affines = REGISTER.out.result
 

@@ -102,7 +102,7 @@ workflow START {
     else {
         tracts = channel.value([atlas: fileOf('tract_atlas')])
     }
-    scans = plan.combine(models).combine(tracts).map { folder, _models, _tracts -> readPlan(folder) }.first()
+    scans = plan.combine(models).combine(tracts).map { folder, _models, _tracts -> readPlan(folder) }.collect(flat: false).map { once -> once[0] }
 
     emit:
     plan

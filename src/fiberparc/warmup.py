@@ -1,5 +1,6 @@
 """Compile the hot loops once, at installation, so that no task has to."""
 
+import compileall
 import tempfile
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from fiberparc.sampling.labels import AlignedLabels, sample_labels
 
 def warm_up() -> None:
     """Run each step on a small phantom; numba keeps what it compiles."""
+    compileall.compile_dir(Path(__file__).parent, quiet=2)
     streamlines = Streamlines.from_arrays(draw(1000, np.random.default_rng(0)).curves)
     white = Image(np.full((2, 2, 2), 2, np.int32), affine_of(300 * np.eye(3), np.full(3, -150)))
     with tempfile.TemporaryDirectory() as folder:

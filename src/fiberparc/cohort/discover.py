@@ -118,7 +118,8 @@ def _participants(root: Path) -> dict[str, dict[str, str]]:
             column_name(name): text for name, text in zip(rows[0], cells, strict=False) if text.lower() not in MISSING
         }
         subject = "sub-" + own.pop("participant_id", cells[0]).removeprefix("sub-")
-        own |= {"group": own[name] for name in reversed(_GROUPS) if name in own}
+        if column := next((name for name in _GROUPS if name in own), None):
+            own["group"] = own[column]
         # CNP marks which scans each subject has, in columns named like our file columns.
         found[subject] = {
             name: text

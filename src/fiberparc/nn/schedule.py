@@ -20,6 +20,7 @@ class Schedule:
     shape: Literal["constant", "one-cycle", "restarts", "staircase"] = "one-cycle"
     limits: tuple[int, int] = (1, 10**9)
     settle: float = 1.0
+    decay: float = 0.0
 
     def sized(self, examples: int, effort: float) -> "Schedule":
         """With `steps` and `batch` settled for so many examples, and the steps multiplied by `effort`."""

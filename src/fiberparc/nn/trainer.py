@@ -69,7 +69,8 @@ class Trainer:
         schedule = schedule.sized(examples, self.effort)
         self.depends_on(phase, schedule)
         module.to(self.device)
-        optimiser = torch.optim.Adam([own for own in module.parameters() if own.requires_grad], fused=True)
+        learning = [own for own in module.parameters() if own.requires_grad]
+        optimiser = torch.optim.AdamW(learning, weight_decay=schedule.decay, fused=True)
         path = self.checkpoints and self.checkpoints / f"{self._digest.hexdigest()[:20]}.safetensors"
         curve, best = _restore(path, module, optimiser) if path and path.exists() else ([], {})
         first = curve[-1][0] if curve else 0
@@ -135,14 +136,14 @@ def _report(
     return best
 
 
-def _save(path: Path, module: nn.Module, optimiser: torch.optim.Adam, curve: list, best: dict[str, Tensor]) -> None:
+def _save(path: Path, module: nn.Module, optimiser: torch.optim.Optimizer, curve: list, best: dict[str, Tensor]) -> None:
     parts = {"module": module.state_dict(), "best": best, **optimiser.state_dict()["state"]}
     tensors = {f"{part}/{name}": own.cpu().contiguous() for part, named in parts.items() for name, own in named.items()}
     with whole_file(path) as partial:
         save_file(tensors, partial, {"curve": json.dumps(curve)})
 
 
-def _restore(path: Path, module: nn.Module, optimiser: torch.optim.Adam) -> tuple[list[list[Any]], dict[str, Tensor]]:
+def _restore(path: Path, module: nn.Module, optimiser: torch.optim.Optimizer) -> tuple[list[list[Any]], dict[str, Tensor]]:
     parts: dict[str, dict[str, Tensor]] = {"best": {}}
     with safe_open(path, "pt") as file:
         curve = json.loads(file.metadata()["curve"])

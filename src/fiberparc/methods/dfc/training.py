@@ -63,7 +63,7 @@ PRESETS = {
     ),
     "compact": Preset(
         (16, 16, 32, 32), 64, (10,), True, 100_000, 4,
-        Schedule(1e-2, 192, epochs=8, limits=(700, 3000), settle=0.6), Schedule(1e-4, 256, steps=200, shape="constant", settle=0),
+        Schedule(1e-2, 192, epochs=4, limits=(600, 2000), settle=0.15), Schedule(1e-4, 256, steps=200, shape="constant", settle=0),
     ),
 }  # fmt: skip
 

@@ -51,7 +51,7 @@ PRESETS = {
         _COMPACT,
         dfc.POINTS,
         _COMPACT.pretraining,
-        Schedule(5e-3, 192, steps=400, settle=0.6),
+        Schedule(5e-3, 192, steps=400, settle=0.15),
         replace(_COMPACT.clustering, steps=120),
     ),
 }

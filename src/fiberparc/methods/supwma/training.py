@@ -26,7 +26,7 @@ from fiberparc.nn.schedule import Schedule
 from fiberparc.nn.trainer import Batch, Trainer
 from fiberparc.parallel import slices
 
-CONTRAST_WEIGHT = 0.3
+CONTRAST_WEIGHT = 0.1
 VALIDATION_PARTS = 20
 """One part in so many of each class is held out, to choose the epoch."""
 
@@ -58,10 +58,10 @@ PRESETS = {
         Schedule(1e-3, 1024, epochs=80, shape="restarts"),
     ),
     "compact": Preset(
-        Shape((32, 32, 96), (96, 48)), Shape((32, 64, 256), (256, 128)), (128, 64), 0.1, True,
-        Schedule(1e-2, 256, epochs=20, limits=(300, 8000)),
-        Schedule(1e-2, 512, epochs=50, limits=(200, 8000)),
-        Schedule(5e-3, 512, epochs=40, limits=(300, 8000)),
+        Shape((32, 32, 64), (96, 48)), Shape((32, 64, 192), (256, 192)), (64, 32), 0.0, True,
+        Schedule(5e-3, 256, epochs=20, limits=(300, 8000), settle=0.1),
+        Schedule(3e-3, 192, epochs=50, limits=(400, 20_000), settle=0.05, decay=0.05),
+        Schedule(2e-4, 512, epochs=5, limits=(100, 2000), settle=0),
     ),
 }  # fmt: skip
 
