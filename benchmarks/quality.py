@@ -101,7 +101,10 @@ def supwma_table(bundles: Path, work: Path) -> None:
     train, test = (labelled_atlas(bundles / part, None) for part in ("train", "test"))
     row("model", "accuracy", "macro F1", "accuracy, outliers kept", "macro F1, outliers kept", "seconds")
     for left_out in (None, "outlier_classes", "contrastive", "two_stage"):
-        options, start = fp.Options(checkpoints=work / "checkpoints", **({left_out: False} if left_out else {})), time.time()
+        options, start = (
+            fp.Options(checkpoints=work / "checkpoints", **({left_out: False} if left_out else {})),
+            time.time(),
+        )
         model = fp.train_supwma(*train, options)
         scores = [value for kept in (False, True) for value in score(model, *test, keep_outliers=kept).values()]
         row(f"no {left_out}" if left_out else "whole", *scores, round(time.time() - start))

@@ -35,7 +35,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def source(text: str) -> Path:
-    """An input path. A link of the same name, as Nextflow stages them, is followed, so that errors name the real file."""
+    """An input path. Follows a link of the same name, as Nextflow stages them, so that errors name the real file."""
     path = Path(text)
     return path.resolve() if path.is_symlink() and path.resolve().name == path.name else path
 

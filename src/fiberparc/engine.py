@@ -89,7 +89,7 @@ _WAYS: dict[str, Callable[[Path], str]] = {"path": _on_path, "launcher": _launch
 
 
 def install(command: Path, home: Path) -> Path:
-    """Make `command` a script that starts Nextflow, keeping what it needs in `home`. Does nothing if it is one already."""
+    """Make `command` a script that starts Nextflow, unless it is one already. What it needs is kept in `home`."""
     if works(command):
         return command
     asked, reasons = os.environ.get("FIBERPARC_ENGINE"), []

@@ -134,19 +134,15 @@ def track(
         peaks = _peaks(diffusion, fa, direction)
     anisotropy, affine = diffusion.image(fa).data.astype(float), diffusion.b0.affine
     white, stop, left = np.argwhere(anisotropy > SEED_FA), ThresholdStoppingCriterion(anisotropy, STOP_FA), count
+    rules = {"max_cross": 1, "min_len": MIN_LENGTH, "max_len": MAX_LENGTH, "step_size": STEP, "max_angle": MAX_ANGLE}
+    rules |= {"nbr_threads": thread_count(), "random_seed": seed + 1}
     random = np.random.default_rng(seed)
     while left:
-        size = min(_SEEDS, 2 * left + 500)
-        seeds = (
-            white[random.integers(len(white), size=size)] + random.uniform(-0.5, 0.5, (size, 3)) if len(white) else []
-        )
-        found = len(seeds) and list(
-            eudx_tracking(
-                transform(affine, seeds).astype(float), stop, affine, pam=peaks, sphere=peaks.sphere, max_cross=1, min_len=MIN_LENGTH,
-                max_len=MAX_LENGTH, step_size=STEP, max_angle=MAX_ANGLE, nbr_threads=thread_count(), random_seed=seed + 1,
-            )
-        )  # fmt: skip
-        if not found or len(found) < size / 100:
+        size, found = min(_SEEDS, 2 * left + 500), []
+        if len(white):
+            seeds = transform(affine, random.choice(white, size) + random.uniform(-0.5, 0.5, (size, 3)))
+            found = list(eudx_tracking(seeds.astype(float), stop, affine, pam=peaks, sphere=peaks.sphere, **rules))
+        if len(found) < size / 100:
             raise InputError(
                 f"Almost no streamline of {MIN_LENGTH} mm can be tracked in {diffusion.b0.name}. Check its b-vectors."
             )

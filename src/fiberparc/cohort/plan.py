@@ -59,7 +59,7 @@ def gather(
     cohorts = sorted({entry.texts.get("cohort", "") for entry in entries})
     if unknown := set(train_cohorts) - set(cohorts):
         raise InputError(
-            f"--train_cohort names {', '.join(sorted(unknown))}, but the cohorts are: {', '.join(cohorts) or 'unnamed'}."
+            f"--train_cohort names {', '.join(sorted(unknown))}, but the cohorts are {', '.join(cohorts) or 'unnamed'}."
         )
     if unknown := set(covariates) - {name for entry in entries for name in entry.texts}:
         raise InputError(f"--covariates names {', '.join(sorted(unknown))}, which no subject has.")

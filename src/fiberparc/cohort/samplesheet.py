@@ -114,15 +114,13 @@ def read_samplesheet(path: Path | str, encoding: str | None = None) -> list[Entr
     """The entries, or one error with all the sheet's problems. Whether the files exist is not checked here."""
     rows = read_sheet(path := Path(path), encoding)
     position, columns, problems = _header(path, rows)
-    entries, seen = [], {}
+    entries, seen = [], dict[str, int]()
     for number, cells in rows[position + 1 :]:
         if cells == rows[position][1] or (cells[0].startswith("#") and not any(cells[1:])):
             continue
         entry, own = _entry(number, columns, cells, path.absolute().parent)
-        if entry.name and seen.setdefault(entry.folder.casefold(), number) != number:
-            own.append(
-                f"row {number} repeats {entry.name} of row {seen[entry.folder.casefold()]}; a session column tells scans apart"
-            )
+        if entry.name and (first := seen.setdefault(entry.folder.casefold(), number)) != number:
+            own.append(f"row {number} repeats {entry.name} of row {first}; a session column tells scans apart")
         entries.append(entry)
         problems += own
     if problems or not entries:

@@ -66,7 +66,7 @@ def _comparison(results: Results, metrics: Metrics) -> Iterator[Row]:
 
 def _heatmaps(folder: Path, found: dict[str, Path]) -> dict[str, Array]:
     """Write one method's heatmaps. Returns the subjects' cluster sizes, if the clusters correspond."""
-    clusters, tracts, counts = Population(), Population(), {}
+    clusters, tracts, counts = Population(), Population(), dict[str, Array]()
     for own, path in found.items():
         digest = load_digest(path / "digest.npz")
         clusters.add(digest.cluster_footprints)

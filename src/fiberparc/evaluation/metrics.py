@@ -97,7 +97,7 @@ def coherence(anatomy: Anatomy, labels: Array, count: int) -> dict[str, float]:
 
 
 def endpoint_correlation(signals: Signals, curves: Array, labels: Array, count: int) -> float:
-    """Pearson's r of both ends' joined series, in the better order, over the pairs of a cluster and then over clusters."""
+    """Pearson's r of both ends' joined series, in the better order, over a cluster's pairs and then over clusters."""
 
     def within(own: Array) -> float:
         first, second = (signals.series[signals.ends[own, end]].astype(np.float32) for end in (0, 1))

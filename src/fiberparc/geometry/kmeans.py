@@ -39,7 +39,7 @@ def _spread(columns: Array, draws: Array) -> Array:
 
 def refine(rows: Array, centres: Array, rounds: int = 30) -> tuple[Array, float]:
     """Lloyd's algorithm from `centres`. Returns the centres and the mean squared distance to them."""
-    centres, labels = centres.copy(), np.empty(0)
+    centres, labels = centres.copy(), np.empty(0, np.int64)
     for _ in range(rounds):
         previous, labels = labels, nearest_row(rows, centres)
         if np.array_equal(previous, labels):

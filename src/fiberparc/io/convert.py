@@ -78,7 +78,8 @@ def convert(
             groups.update({name: position[own[keep[own]]] for name, own in groups.items()})  # written after the chunks
             if invalid:
                 log.warning(
-                    f"{path}: {invalid:,} streamlines are invalid (NaN, one point or no length); {(~keep).sum():,} were dropped."
+                    f"{path}: {invalid:,} streamlines are invalid (NaN, one point or no length); "
+                    f"{(~keep).sum():,} were dropped."
                 )
             if not keep.any():
                 log.warning(f"{path} has no streamlines, so {out} is empty.")

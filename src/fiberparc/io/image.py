@@ -40,7 +40,7 @@ class Image:
 
     def centres(self) -> Array:
         """The position of every voxel, shape (x, y, z, 3)."""
-        return transform(self.affine, np.stack(np.indices(self.data.shape[:3], np.float32), axis=-1))
+        return transform(self.affine, np.moveaxis(np.indices(self.data.shape[:3], np.float32), 0, -1))
 
     def cropped(self, margin: int) -> "Image":
         """Cut down to the voxels that are not 0, plus `margin` voxels where the image has them."""
@@ -79,7 +79,7 @@ def read_volumes(path: Path, most: int | None = None) -> Iterator[Image]:
     image = open_image(path)
     with reading(path, "an image"):
         for index in range(image.shape[3] if len(image.shape) > 3 else 1)[:most]:
-            data = image.dataobj[:, :, :, index] if len(image.shape) > 3 else image.dataobj
+            data = image.dataobj[:, :, :, index] if len(image.shape) > 3 else image.dataobj[...]
             data = np.nan_to_num(np.array(data, np.float32, order="C"), copy=False, posinf=0, neginf=0)
             yield Image(data.reshape(image.shape[:3]), image.affine, str(path))
 

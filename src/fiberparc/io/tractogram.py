@@ -122,9 +122,7 @@ def read_downsampled(path: Path | str) -> Downsampled:
         return Downsampled(arrays["curves"], arrays["lengths"], str(arrays["name"]))
     downsampled = downsample(read_chunks(path), str(path))
     if invalid := len(downsampled) - len(downsampled.usable()):
-        log.warning(
-            f"{path}: {invalid:,} of {len(downsampled):,} streamlines are invalid (NaN, one point or no length) and are skipped."
-        )
+        log.warning(f"{path}: {invalid:,} streamlines are invalid (NaN, one point or no length) and are skipped.")
     return downsampled
 
 

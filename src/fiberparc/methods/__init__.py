@@ -13,10 +13,10 @@ class Method:
 
 
 METHODS = {
-    "dfc": Method("DFC", True, "Chen et al. 2023, NeuroImage 273:120086"),
-    "supwma": Method("SupWMA", True, "Xue et al. 2023, Medical Image Analysis 85:102759"),
-    "dmvfc": Method("DMVFC", True, "Wang et al. 2025, IEEE ISBI"),
+    "dfc": Method("DFC", True, "Chen et al., Deep fiber clustering"),
+    "supwma": Method("SupWMA", True, "Xue et al., Superficial White Matter Analysis"),
+    "dmvfc": Method("DMVFC", True, "Wang et al., A novel deep learning tractography fiber clustering framework"),
     "ffclust": Method("FFClust", False, "Vázquez et al. 2020, NeuroImage 220:117070"),
-    "vfc": Method("VFC", False, "Xu et al. 2021, IEEE Transactions on Cognitive and Developmental Systems"),
+    "vfc": Method("VFC", False, "Xu et al., Vector field streamline clustering framework"),
     "quickbundles": Method("QuickBundles", False, "Garyfallidis et al. 2012, Frontiers in Neuroscience 6:175"),
 }

@@ -56,6 +56,10 @@ class Options:
             return self.min_length
         return model.settings.get("min_length", MIN_LENGTH) if model else MIN_LENGTH
 
+    def recorded(self, points: int) -> dict[str, Any]:
+        """The settings that every trained model keeps."""
+        return {"preset": self.chosen_preset, "points": points, "seed": self.seed, "min_length": self.shortest()}
+
 
 @dataclass
 class Scan:
@@ -94,7 +98,7 @@ class Scan:
             raise InputError(f"{self.streamlines.name} has no valid streamlines.")
         raise InputError(
             f"{self.streamlines.name} has no streamline of {min_length:g} mm or more; the longest measures "
-            f"{lengths.max():.3g}. Lower the minimum length, or convert metres or voxels with `fp_convert.py --coordinates`."
+            f"{lengths.max():.3g}. Lower the minimum length, or convert its units with `fp_convert.py --coordinates`."
         )
 
     def curves(self, rows: Array, points: int, *, folded: bool = False) -> Array:

@@ -33,7 +33,7 @@ class Package:
 
     def _members(self, use: Callable[[dict[str, Callable[[], IO[bytes] | None]]], bytes]) -> bytes:
         if self.path.is_dir():
-            return use({own.as_posix(): partial(own.open, "rb") for own in self.path.rglob("*") if own.is_file()})
+            return use({own.as_posix(): partial(io.FileIO, own) for own in self.path.rglob("*") if own.is_file()})
         if tarfile.is_tarfile(self.path):
             with tarfile.open(self.path) as tar:
                 return use({own.name: partial(tar.extractfile, own) for own in tar if own.isfile()})
@@ -99,7 +99,7 @@ def published_dfc_encoder(state: State) -> EdgeConv:
 
 
 def published_pointnet(features: State, prefix: str, head: State) -> tuple[PointNet, Classifier]:
-    names = {}
+    names: dict[str, str] = {}
     for i, ours in enumerate(("layers.0", "layers.1", "last"), 1):
         names |= _normed(ours, f"{prefix}.conv{i}", f"{prefix}.bn{i}")
     widths = [len(features[f"{prefix}.conv{i}.weight"]) for i in (1, 2, 3)]
@@ -123,16 +123,16 @@ def _dfc(package: Package) -> Model:
     return Model("dfc", {"points": dfc.POINTS}, numbered(len(centres)), arrays)
 
 
+def supwma_stages(package: Package) -> list[tuple[PointNet, Classifier]]:
+    first, head = (package.state(f"{stage}_cls/best_f1_model.pth") for stage in ("s1", "s2"))
+    second = package.state("s2_encoder/epoch_*_model.pth")
+    return [published_pointnet(first, "feat", first), published_pointnet(second, "encoder", head)]
+
+
 def _supwma(package: Package) -> Model:
     import h5py
 
-    first = package.state("s1_cls/best_f1_model.pth")
-    stages = {
-        "stage1": published_pointnet(first, "feat", first),
-        "stage2": published_pointnet(
-            package.state("s2_encoder/epoch_*_model.pth"), "encoder", package.state("s2_cls/best_f1_model.pth")
-        ),
-    }
+    stages = dict(zip(("stage1", "stage2"), supwma_stages(package), strict=True))
     arrays = {
         key: own for name, (encoder, head) in stages.items() for key, own in encoder.fold(head).arrays(name).items()
     }

@@ -14,6 +14,11 @@ from fiberparc.methods.common import Assignment, Options, Scan, numbered, z_scor
 from fiberparc.registration.pairwise import register
 
 _COARSE = 11
+_NO_REFERENCE = (
+    "This model carries no reference, as published models do not. Give --reference, or --registered if the streamlines "
+    "are already in its space. The ORG reference is registration_atlas.vtk, in ORG-RegAtlas-100HCP.zip of Zenodo "
+    "record 2648292."
+)
 
 
 def profile_directions(curves: Array, labels: Array, count: int) -> Array:
@@ -40,9 +45,8 @@ def _removed(answer: Assignment, scan: Scan, rows: Array, options: Options) -> A
     considered = len(rows) - (0 if answer.not_superficial is None else int(answer.not_superficial.sum()))
     wanted = round(options.outlier_share * considered) - (considered - len(labelled))
     if wanted < 0:
-        log.warning(
-            f"{scan.streamlines.name}: {1 - len(labelled) / considered:.0%} of the streamlines have no cluster, more than the share to remove."
-        )
+        share = 1 - len(labelled) / considered
+        log.warning(f"{share:.0%} of {scan.streamlines.name} has no cluster, which is over the share to remove.")
     removed = answer.labels < 0
     removed[labelled[np.lexsort((typicality, ~own[labelled]))[: max(wanted, 0)]]] = True
     return removed
@@ -87,13 +91,7 @@ def parcellate(
     if scan.to_atlas is None:
         reference = reference if model.reference is None else model.reference
         if reference is None:
-            raise InputError(NO_REFERENCE)
+            raise InputError(_NO_REFERENCE)
         fit = register(scan.streamlines, reference, seed=options.seed, trust_coordinates=options.trust_coordinates)
         scan = scan.moved_to(fit.affine)
     return _parcellation(model.method, scan, options, model)
-
-
-NO_REFERENCE = (
-    "This model carries no reference, as published models do not. Give --reference, or --registered if the streamlines "
-    "are already in its space. The ORG reference is registration_atlas.vtk, in ORG-RegAtlas-100HCP.zip of Zenodo record 2648292."
-)

@@ -136,14 +136,18 @@ def _report(
     return best
 
 
-def _save(path: Path, module: nn.Module, optimiser: torch.optim.Optimizer, curve: list, best: dict[str, Tensor]) -> None:
+def _save(
+    path: Path, module: nn.Module, optimiser: torch.optim.Optimizer, curve: list, best: dict[str, Tensor]
+) -> None:
     parts = {"module": module.state_dict(), "best": best, **optimiser.state_dict()["state"]}
     tensors = {f"{part}/{name}": own.cpu().contiguous() for part, named in parts.items() for name, own in named.items()}
     with whole_file(path) as partial:
         save_file(tensors, partial, {"curve": json.dumps(curve)})
 
 
-def _restore(path: Path, module: nn.Module, optimiser: torch.optim.Optimizer) -> tuple[list[list[Any]], dict[str, Tensor]]:
+def _restore(
+    path: Path, module: nn.Module, optimiser: torch.optim.Optimizer
+) -> tuple[list[list[Any]], dict[str, Tensor]]:
     parts: dict[str, dict[str, Tensor]] = {"best": {}}
     with safe_open(path, "pt") as file:
         curve = json.loads(file.metadata()["curve"])

@@ -22,9 +22,15 @@ _STRUCTURES: list[tuple[Ellipsoid, int, int]] = [
 """Painted over the cerebrum in this order, with their left and right labels."""
 
 
+def _within(points: Array, shape: Ellipsoid) -> Array:
+    """Points in the frame in which an ellipsoid is the unit sphere."""
+    centre, radii = np.array(shape, np.float32)
+    return (points - centre) / radii
+
+
 def _depth(points: Array, shape: Ellipsoid) -> Array:
     """1 at the centre of an ellipsoid, and 0 on its surface."""
-    return 1 - np.linalg.norm((points - np.float32(shape[0])) / np.float32(shape[1]), axis=-1)
+    return 1 - np.linalg.norm(_within(points, shape), axis=-1)
 
 
 def _sphere(count: int) -> Array:
@@ -35,7 +41,7 @@ def _sphere(count: int) -> Array:
 
 def parcels_at(points: Array) -> Array:
     """The Desikan-Killiany number of the sector that each point lies in."""
-    directions = (fold(points) - np.float32(_CEREBRUM[0])) / np.float32(_CEREBRUM[1])
+    directions = _within(fold(points), _CEREBRUM)
     return np.array(DESIKAN_KILLIANY)[
         (directions @ _sphere(len(DESIKAN_KILLIANY)).T.astype(np.float32)).argmax(axis=-1)
     ]

@@ -85,7 +85,7 @@ def register_image(moving: Image, fixed: Image, *, same_head: bool, deform: bool
     levels = {"aff_shrink_factors": (4, 2, 1), "aff_smoothing_sigmas": (2, 1, 0), "aff_iterations": (200, 100, 30)}
     try:
         with _seeded(seed) as prefix:
-            start = None
+            start: Any = None
             for kind in ("Rigid",) if same_head else ("Similarity", "Affine"):
                 start = ants.registration(
                     **images,

@@ -57,7 +57,7 @@ def _scenes(results: Results) -> list[dict[str, Any]]:
             clusters = [
                 [
                     str(digest.names[at]),
-                    hex_colour(digest.names[at]),
+                    hex_colour(str(digest.names[at])),
                     str(digest.named_after[at]),
                     int(digest.counts[at]),
                 ]

@@ -50,7 +50,9 @@ def _lines(panels: list[Axes], curves: Array, colours: Array, width: float, alph
         order = np.argsort(towards * curves[:, :, depth].mean(axis=1))
         shade = np.linspace(0.55, 1, len(order))[:, None]
         panel.add_collection(
-            LineCollection(curves[order][:, :, plane], colors=colours[order] * shade, linewidths=width, alpha=alpha),
+            LineCollection(
+                list(curves[order][:, :, plane]), colors=colours[order] * shade, linewidths=width, alpha=alpha
+            ),
             autolim=False,
         )
 

@@ -16,7 +16,8 @@ UNKNOWN = 255
 
 _SUBCORTICAL = [
     (2, 41), (4, 43), (5, 44), (7, 46), (8, 47), (10, 49), (11, 50), (12, 51), (13, 52), (14,), (15,), (16,), (17, 53),
-    (18, 54), (24,), (26, 58), (28, 60), (30, 62), (31, 63), (72,), (77,), (85,), (251,), (252,), (253,), (254,), (255,),
+    (18, 54), (24,), (26, 58), (28, 60), (30, 62), (31, 63), (72,), (77,), (85,),
+    (251,), (252,), (253,), (254,), (255,),
 ]  # fmt: skip
 DESIKAN_KILLIANY = [parcel for parcel in range(1, 36) if parcel != 4]
 _GYRI = [tuple(base + parcel for base in (1000, 2000, 3000, 4000)) for parcel in DESIKAN_KILLIANY]
@@ -81,7 +82,7 @@ class Anatomy:
 
     def end_mask(self) -> Array:
         """Booleans of shape (streamlines, 63)."""
-        return np.eye(ENDS + 1, ENDS, dtype=bool)[self.ends].any(axis=1)
+        return np.logical_or.reduce(np.eye(ENDS + 1, ENDS, dtype=bool)[self.ends], axis=1)
 
     def profiles(self, labels: Array, count: int) -> tuple[Array, Array]:
         """Each cluster's regions (those met by over 40% of its streamlines) and its share of ends in each class.

@@ -97,7 +97,8 @@ def sample_bold(
     ends[inside] = np.where(flat[rows], -1, rows)
     signals = Signals(series.astype(np.float16), ends)
 
-    counted = f"{2 * valid.sum() - inside.sum():,} ends lie outside the field of view and {flat[rows].sum():,} have a flat signal"
+    outside = 2 * valid.sum() - inside.sum()
+    counted = f"{outside:,} ends lie outside the field of view and {flat[rows].sum():,} have a flat signal"
     share = signals.complete.sum() / max(valid.sum(), 1)
     if share < 0.05:
         raise InputError(f"{path} misses the streamlines: {counted}. Check that it is in the space that you named.")

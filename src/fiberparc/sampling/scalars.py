@@ -43,7 +43,7 @@ def tensor_scalars(tensors: Array) -> dict[str, Array]:
 
 
 def _single(stored: dict[str, Array]) -> dict[str, Array]:
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, values in stored.items():
         if values.shape[1] == 9 or (values.shape[1] == 6 and "tensor" in name.lower()):
             columns |= {f"{name}_{kind}": own for kind, own in tensor_scalars(values).items()}

@@ -27,7 +27,7 @@ class Signals:
     @property
     def complete(self) -> Array:
         """Which streamlines have a signal at both ends."""
-        return (self.ends >= 0).all(axis=1)
+        return (self.ends[:, 0] >= 0) & (self.ends[:, 1] >= 0)
 
     def save(self, path: Path) -> None:
         save_arrays(path, "sampled BOLD", series=self.series, ends=self.ends)

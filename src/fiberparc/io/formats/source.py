@@ -121,7 +121,7 @@ class Column:
             raise FormatError("a line refers to a point that is not there")
         if high - low <= 4 * CHUNK_POINTS:
             return self.read(low, high).take(rows - low, axis=0)
-        mapped = np.memmap(self.file, self.dtype, "r", self.start, (self.rows, self.width))  # type: ignore[call-overload]
+        mapped = np.memmap(self.file, self.dtype, "r", self.start, (self.rows, self.width))
         return np.asarray(mapped[rows], self.dtype.newbyteorder("="))
 
 

@@ -17,7 +17,7 @@ class Parked:
 
     def __init__(self, like: Array, folder: Path) -> None:
         self.dtype, self.width, self.rows = like.dtype, like.shape[1], 0
-        self.file = tempfile.SpooledTemporaryFile(BLOCK // 4, dir=folder)  # noqa: SIM115
+        self.file = tempfile.SpooledTemporaryFile(BLOCK // 4, dir=str(folder))  # noqa: SIM115
 
     @property
     def size(self) -> int:

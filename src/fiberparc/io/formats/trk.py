@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 from nibabel.orientations import aff2axcodes
@@ -40,7 +40,7 @@ def read(path: Path, file: IO[bytes], stack: ExitStack) -> Source:
     raw = file.read(_HEADER)
     if len(raw) < _HEADER:
         raise FormatError("it is truncated in its header")
-    order = "<" if int.from_bytes(raw[-4:], "little") == _HEADER else ">"
+    order: Literal["<", ">"] = "<" if int.from_bytes(raw[-4:], "little") == _HEADER else ">"
     header = _fields(np.frombuffer(raw, trk.header_2_dtype.newbyteorder(order)))
     width, tail = 3 + int(header["nb_scalars_per_point"]), int(header["nb_properties_per_streamline"])
     if header["hdr_size"] != _HEADER or width < 3 or tail < 0 or not (header["voxel_sizes"] > 0).all():

@@ -49,7 +49,7 @@ def _decode(data: Array) -> tuple[Array, Array, int]:
                 points[offsets[lines] + i, axis] = position / 32
         offsets[lines + 1] = offsets[lines] + size // 3
         lines += 1
-        at += 13 + size
+        at += 13 + int(size)
     return points[: offsets[lines]], offsets[: lines + 1], at
 
 

@@ -138,9 +138,8 @@ def write(path: Path, chunks: Iterable[Streamlines], groups: dict[str, Array], g
     with Spool(path.parent, chunks) as spool, path.open("wb") as file:
         offsets, total = spool.offsets, spool.points.rows
         count = len(offsets) - 1
-        file.write(
-            f"# vtk DataFile Version 4.2\nfiberparc SPACE=RAS\nBINARY\nDATASET POLYDATA\nPOINTS {total} float\n".encode()
-        )
+        file.write(b"# vtk DataFile Version 4.2\nfiberparc SPACE=RAS\nBINARY\nDATASET POLYDATA\n")
+        file.write(f"POINTS {total} float\n".encode())
         file.writelines(block.astype(">f4").tobytes() for block in spool.points.blocks())
         file.write(f"\nLINES {count} {count + total}\n".encode())
         for start in range(0, count, 8192):

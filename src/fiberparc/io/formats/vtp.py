@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from html import escape
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 from xml.parsers import expat
 
 import lz4.block
@@ -61,7 +61,7 @@ class _Document:
         self.inline.flush()
         if self.root.get("type") != "PolyData":
             raise FormatError("it is not polydata")
-        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.order: Literal["<", ">"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self.size_type = np.dtype(self.root.get("header_type", "UInt32").lower()).newbyteorder(self.order)
 
     def refuse_doctype(self, *_: object) -> None:
@@ -187,7 +187,8 @@ def write(path: Path, chunks: Iterable[Streamlines], groups: dict[str, Array], g
         offset = sum(8 + size for size, _, _ in appended)
         appended.append((rows * width * dtype.itemsize, dtype, blocks))
         kind = dtype.name.capitalize().replace("Ui", "UI")
-        return f'<DataArray type="{kind}" Name="{escape(name)}" NumberOfComponents="{width}" format="appended" offset="{offset}"/>\n'
+        described = f'type="{kind}" Name="{escape(name)}" NumberOfComponents="{width}"'
+        return f'<DataArray {described} format="appended" offset="{offset}"/>\n'
 
     with Spool(path.parent, chunks) as spool, path.open("wb") as file:
         ends, total = spool.offsets[1:], spool.points.rows

@@ -59,11 +59,13 @@ class Preset:
 PRESETS = {
     "paper": Preset(
         (64, 64, 128, 256), 1024, (256, 64, 10), False, 500_000, 20,
-        Schedule(3e-4, 1024, steps=50_000, shape="constant"), Schedule(1e-5, 1024, steps=1000, shape="constant", settle=0),
+        Schedule(3e-4, 1024, steps=50_000, shape="constant"),
+        Schedule(1e-5, 1024, steps=1000, shape="constant", settle=0),
     ),
     "compact": Preset(
         (16, 16, 32, 32), 64, (10,), True, 100_000, 4,
-        Schedule(1e-2, 192, epochs=4, limits=(600, 2000), settle=0.15), Schedule(1e-4, 256, steps=200, shape="constant", settle=0),
+        Schedule(1e-2, 192, epochs=4, limits=(600, 2000), settle=0.15),
+        Schedule(1e-4, 256, steps=200, shape="constant", settle=0),
     ),
 }  # fmt: skip
 
@@ -160,11 +162,6 @@ def train_dfc(scans: Sequence[Scan], options: Options) -> Model:
     clusterer.set_profiles(clusterer.decide(curves, anatomy, trainer.device)[0], anatomy)
     labels, probability, _ = clusterer.decide(curves, anatomy, trainer.device)
     labels[z_scores(probability, labels) < -1.5] = -1
-    settings = {
-        "preset": options.chosen_preset,
-        "points": POINTS,
-        "seed": options.seed,
-        "min_length": options.shortest(),
-    }
+    settings = options.recorded(POINTS)
     arrays = clusterer.arrays() | exemplars(stored, labels, options.clusters, max(100, 40_000 // options.clusters))
     return Model("dfc", settings, numbered(options.clusters), arrays, training={"curves": trainer.history})

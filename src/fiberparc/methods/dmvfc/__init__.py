@@ -89,7 +89,7 @@ def assign(scan: Scan, rows: Array, options: Options, model: Model) -> Assignmen
         found = agreement(function[known], arrays["function_centres"][nearest_row(geometry[known], arrays["centres"])])
     if found < MIN_AGREEMENT:
         log.warning(
-            f"The BOLD signals of {scan.streamlines.name} say nothing about the atlas's clusters, so DMVFC used geometry alone."
+            f"The BOLD signals of {scan.streamlines.name} do not match the atlas's, so DMVFC used geometry alone."
         )
         function[:] = np.nan
     labels, typicality = decide(geometry, function, tracts, arrays)

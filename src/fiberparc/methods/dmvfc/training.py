@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fiberparc.errors import InputError, log
+from fiberparc.errors import InputError
 from fiberparc.geometry.affine import fold
-from fiberparc.geometry.distance import nearest_row
-from fiberparc.geometry.kmeans import kmeans, refine
+from fiberparc.geometry.kmeans import kmeans
 from fiberparc.geometry.resample import POINTS as STORED_POINTS
 from fiberparc.geometry.resample import resample_curves
 from fiberparc.geometry.sample import sample
@@ -21,16 +20,14 @@ from fiberparc.methods import dfc
 from fiberparc.methods.cohort import check_enough, training_samples
 from fiberparc.methods.common import Options, Scan, exemplars, numbered
 from fiberparc.methods.dfc import training as dfc_training
-from fiberparc.methods.dmvfc import MIN_AGREEMENT, agreement, decide, tract_of
+from fiberparc.methods.dmvfc import decide, tract_of
+from fiberparc.methods.dmvfc.centres import Group, carry_over, function_weight, shared_centres
 from fiberparc.methods.dmvfc.function import TIME_POINTS, ZONES, pseudo_coordinates, voxel_features
 from fiberparc.nn.encoders import EdgeConv
 from fiberparc.nn.inference import outputs
 from fiberparc.nn.losses import distance_loss, divergence, sharpen, soft_assign
 from fiberparc.nn.schedule import Schedule
 from fiberparc.nn.trainer import Batch, Trainer
-
-FUNCTION_REACH = 3.0
-"""With full agreement between subjects, the functional embedding spreads over this many geometric cluster radii."""
 
 
 @dataclass(frozen=True)
@@ -93,26 +90,13 @@ def _examples(scans: Sequence[Scan], options: Options, total: int, arrays: dict[
     return Examples(stored, features, pseudo, np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts]), tract)
 
 
-def _carry_over(geometry: Array, function: Array, subject: Array) -> float:
-    """How well a streamline's function is foretold by its nearest neighbour's in other subjects."""
-    part = subject % 2 == 0 if subject.min() < subject.max() else np.arange(len(subject)) % 2 == 0
-    own, others = (np.flatnonzero(side)[:: side.sum() // 10_000 + 1] for side in (part, ~part))
-    return agreement(function[own], function[others[nearest_row(geometry[own], geometry[others])]])
-
-
-def shared_centres(geometry: Array, function: Array, count: int, seed: int, starts: int) -> Array:
-    """Centres in both embeddings side by side, so that a cluster has one number in both.
-
-    One start is k-means on geometry, with the function of the streamline nearest each centre. That alone cannot
-    tell apart bundles that share a place, so it competes with k-means on both embeddings at once.
-    """
-    joint = np.hstack([geometry, function])
-    centres = kmeans(geometry, count, seed, starts=starts)
-    candidates = [
-        np.hstack([centres, function[nearest_row(centres, geometry)]]),
-        kmeans(joint, count, seed, starts=starts),
-    ]
-    return min((refine(joint, own) for own in candidates), key=lambda result: result[1])[0]
+def _groups(curves: Array, tract_of_curve: Array, options: Options, by_tract: bool) -> list[Group]:
+    groups = []
+    for tract, rows in enumerate(members_of(tract_of_curve, tract_of_curve.max() + 1)):
+        if len(rows):
+            clusters = max(1, min(options.tract_clusters, len(rows) // 20)) if by_tract else options.clusters
+            groups.append(Group(tract, sample(curves, 100_000, options.seed, rows), clusters))
+    return groups
 
 
 class Views(nn.Module):
@@ -153,43 +137,14 @@ def train_dmvfc(scans: Sequence[Scan], options: Options, tracts: Atlas | None = 
     second = preset.network.encoder(examples.features)
     trainer.fit("functional view", second, preset.function, len(curves), functional_loss)
 
-    geometry, function = (
-        outputs(first.fold(), curves, device=trainer.device),
-        outputs(second.fold(), examples.features, device=trainer.device),
-    )
-    carried = _carry_over(geometry, function, examples.subject)
-    if carried < MIN_AGREEMENT:
-        log.warning(
-            f"The BOLD signals do not carry over between subjects (agreement {carried:.2f}), so DMVFC rests on geometry."
-        )
-    groups = {
-        tract: sample(curves, 100_000, options.seed, rows)
-        for tract, rows in enumerate(members_of(examples.tract, examples.tract.max() + 1))
-        if len(rows)
-    }
-    counts = {
-        tract: max(1, min(options.tract_clusters, len(rows) // 20)) if tracts else options.clusters
-        for tract, rows in groups.items()
-    }
-    radius = np.sqrt(
-        np.mean(
-            [
-                refine(geometry[rows], kmeans(geometry[rows], counts[tract], options.seed), 1)[1]
-                for tract, rows in groups.items()
-            ]
-        )
-    )
-    weight = (
-        float(FUNCTION_REACH * radius * carried / np.sqrt(function.var(axis=0).sum()))
-        if carried >= MIN_AGREEMENT
-        else 0.0
-    )
-    centres = [
-        shared_centres(geometry[rows], weight * function[rows], counts[tract], options.seed, preset.network.starts)
-        for tract, rows in groups.items()
-    ]
-    views, width = Views(first, second, np.concatenate(centres)), geometry.shape[1]
-    trainer.depends_on(np.concatenate(centres))
+    geometry = outputs(first.fold(), curves, device=trainer.device)
+    function = outputs(second.fold(), examples.features, device=trainer.device)
+    groups = _groups(curves, examples.tract, options, bool(tracts))
+    carried = carry_over(geometry, function, examples.subject)
+    weight = function_weight(geometry, function, groups, carried, options.seed)
+    centres = shared_centres(geometry, weight * function, groups, options.seed, preset.network.starts)
+    views, width = Views(first, second, centres), geometry.shape[1]
+    trainer.depends_on(centres)
 
     def collaborative_loss(batch: Batch) -> Tensor:
         rows = one_subject(batch)
@@ -203,23 +158,12 @@ def train_dmvfc(scans: Sequence[Scan], options: Options, tracts: Atlas | None = 
     second.reach *= weight
     learned = views.centres.detach().cpu().numpy()
     arrays |= first.fold().arrays("encoder") | second.fold().arrays("function")
-    arrays |= {
-        "centres": learned[:, :width],
-        "function_centres": learned[:, width:],
-        "cluster_tracts": np.repeat(list(counts), list(counts.values())),
-    }
+    arrays |= {"centres": learned[:, :width], "function_centres": learned[:, width:]}
+    arrays["cluster_tracts"] = np.concatenate([np.full(group.clusters, group.tract) for group in groups])
     labels, typicality = decide(geometry, weight * function, examples.tract, arrays)
     arrays |= exemplars(examples.stored, np.where(typicality < -1.5, -1, labels), len(learned), 50)
-    names = (
-        [f"{tracts.names[tract]}_{part + 1:02d}" for tract in counts for part in range(counts[tract])]
-        if tracts
-        else numbered(len(learned))
-    )
-    settings = {
-        "preset": options.chosen_preset,
-        "points": preset.points,
-        "seed": options.seed,
-        "min_length": options.shortest(),
-    }
-    settings |= {"functional": options.functional, "agreement": carried}
+    names = numbered(len(learned))
+    if tracts:
+        names = [f"{tracts.names[own.tract]}_{part + 1:02d}" for own in groups for part in range(own.clusters)]
+    settings = options.recorded(preset.points) | {"functional": options.functional, "agreement": carried}
     return Model("dmvfc", settings, names, arrays, training={"curves": trainer.history})

@@ -46,7 +46,7 @@ def _renumbered(labels: Array, target: Array) -> tuple[Array, int]:
 
 
 def reassign(curves: Array, labels: Array) -> tuple[Array, int]:
-    """Step 3: small clusters join the nearest large one in reach; those of one or two streamlines that cannot are noise."""
+    """Step 3: small clusters join the nearest large one in reach; the tiniest of those that cannot are noise."""
     sizes = np.bincount(labels)
     means, target = centroids(curves, labels, len(sizes)), np.arange(len(sizes))
     large, small = np.flatnonzero(sizes >= LARGE), np.flatnonzero(sizes < LARGE)

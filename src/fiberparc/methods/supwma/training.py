@@ -178,14 +178,11 @@ def _train(superficial: Atlas, deep: Array, options: Options) -> Model:
         stage = _Stage(trainer, preset, preset.second, _joined(near, rest), classes + 1)
     network = stage.fit_contrastive() if options.contrastive else stage.fit_together("stage 2", preset.contrast)
 
-    settings = {
-        "preset": options.chosen_preset,
-        "points": POINTS,
+    settings = options.recorded(POINTS) | {
         "superficial_classes": int(options.two_stage),
         "outlier_classes": options.outlier_classes,
         "bilateral": bool(bilateral.mean() > 0.5),
         "min_length": min(MIN_LENGTH, float(np.floor(0.8 * curve_lengths(superficial.curves).min()))),
-        "seed": options.seed,
     }
     model = Model("supwma", settings, superficial.names, arrays | network.arrays("stage2"))
     shown = superficial.curves[sample(superficial.curves, 2000, options.seed)]
