@@ -84,7 +84,10 @@ workflow FIBERPARC {
             def ended = (happened + failures()).unique()
             def others = schema().methods.pattern.findAll(/[a-z]+/) - listed('methods')
             prune(outdir, names as Set, all, ended.findAll { own -> own.failed }.collect { own -> own.id } as Set, others, inputs())
-            conclude(all, ended, outdir)
+            def trouble = conclude(all, ended, outdir)
+            if (trouble) {
+                error(trouble)
+            }
         }
 }
 

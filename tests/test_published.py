@@ -11,7 +11,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pytest
 import torch
-from support import DATA, ORACLES, needs_data, script
+from support import DATA, ORACLES, needs_data, script, table
 
 import fiberparc as fp
 from fiberparc.evaluation.metrics import DETECTED, coherence, separation
@@ -23,6 +23,7 @@ from fiberparc.sampling.anatomy import Anatomy
 
 pytestmark = needs_data
 ARCHIVE, TRACTOGRAM = ORACLES / "supwma/TrainedModels_TwoStage.tar.gz", ORACLES / "streamlines.tck"
+NAMES = DATA / "org/FiberClusterAnnotation_k0800_v1.0.csv"
 ALL = fp.Options(min_length=0, keep_outliers=True)
 
 
@@ -69,8 +70,8 @@ def test_supwma_labels_by_the_commands(tmp_path):
     script(*arguments, "--registered")
     labels = np.load(tmp_path / "out/labels.npy")
     assert np.mean(np.where(labels < 0, 198, labels) == np.load(ORACLES / "supwma/expected.npz")["label"]) >= 0.998
-    named = name_by_table(fp.load_parcellation(tmp_path / "out"), DATA / "org/FiberClusterAnnotation_k0800_v1.0.csv")
-    assert named.tracts[0].tract.startswith("Sup-")
+    named = name_by_table(fp.load_parcellation(tmp_path / "out"), NAMES)
+    assert named.tracts[1].tract == table(NAMES, Cluster=named.names[1])[0]["Annotation"]
 
 
 class Trap:

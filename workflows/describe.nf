@@ -3,8 +3,8 @@ include { EVALUATE } from '../modules/evaluate'
 include { EXPORT } from '../modules/export'
 include { MEASURE } from '../modules/measure'
 include { NAME } from '../modules/name'
-include { stamp } from './code'
-include { attach } from './prepare'
+include { stamp } from './files'
+include { attach } from './scans'
 include { fileOf ; listed ; options } from './settings'
 
 def withMaps(job, maps) {

@@ -31,9 +31,9 @@ def failures() {
     }
 }
 
-// For the steps without which no run makes sense.
-def stop() {
-    error(failures().collect { failure -> failure.text }.join('\n'))
+// The caller passes this to error(): in an operator, an included function's error loses its message.
+def reasons() {
+    return failures().collect { failure -> failure.text }.join('\n')
 }
 
 // Scans that lack a result without having failed themselves, as when every training subject did.
@@ -49,7 +49,7 @@ def unfinished(scans, methods, results, known) {
     }
 }
 
-// Show the warnings, then end the run with an error if anything failed.
+// Show the warnings, and return the message to end the run with if anything failed.
 def conclude(scans, events, outdir) {
     def names = scans.collectEntries { scan -> [scan.meta.id, scan.name] }
     def lines = events.groupBy { own -> own.failed }.collectEntries { failed, group ->
@@ -58,7 +58,5 @@ def conclude(scans, events, outdir) {
     lines[false]?.take(20)?.each { line -> log.warn(line) }
     ledger().delete()
     log.info("The report is ${outdir}/report.html, and each subject's status is in cohort/subjects.tsv beside it.")
-    if (lines[true]) {
-        error("Not everything finished. Mend the following, and run again with -resume.\n  ${lines[true].join('\n  ')}")
-    }
+    return lines[true] ? "Not everything finished. Mend the following, and run again with -resume.\n  ${lines[true].join('\n  ')}" : null
 }

@@ -7,19 +7,10 @@ include { REGISTER } from '../modules/register'
 include { SAMPLE_BOLD } from '../modules/sample_bold'
 include { SAMPLE_LABELS } from '../modules/sample_labels'
 include { TRACK } from '../modules/track'
-include { stamp } from './code'
+include { stamp } from './files'
+include { attach ; trainees } from './scans'
 include { fileOf ; isOn ; options ; text } from './settings'
 include { storeFor } from './store'
-
-// The scans whose task succeeded, each with its result under `key`.
-def attach(scans, results, key) {
-    return scans.map { scan -> [scan.meta, scan] }.join(results).map { _meta, scan, result -> scan + [(key): result] }
-}
-
-// The scans to learn from, in an order that does not depend on which finished first.
-def trainees(scans) {
-    return scans.findAll { scan -> scan.trains }.sort { scan -> scan.meta.id }.take(text('training_subjects').toInteger())
-}
 
 def withDerived(scan) {
     def maps = ['fa', 'md'].collectEntries { name -> [name, scan.derived.resolve("${name}.nii.gz")] }

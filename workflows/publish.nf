@@ -1,6 +1,6 @@
 // Copies results to the output folder. publishDir would leave half-written and stale files, and replace the
 // user's own; here each file appears whole, and a list says which files are the pipeline's to replace or remove.
-include { filesUnder } from './code'
+include { filesUnder } from './files'
 
 def listIn(outdir) {
     return outdir.resolve('pipeline_info/published.txt')
@@ -13,7 +13,8 @@ def publishedIn(outdir) {
 def refuseForeign(outdir, names, ours) {
     def foreign = names.find { name -> !(name in ours) && outdir.resolve(name).exists() }
     if (foreign) {
-        error("${outdir.resolve(foreign)} exists, and the pipeline did not write it. Choose another --outdir.")
+        log.error("${outdir.resolve(foreign)} exists, and the pipeline did not write it. Move it, or choose another --outdir.")
+        error('Nothing of yours was replaced.')
     }
 }
 

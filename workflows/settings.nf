@@ -1,5 +1,4 @@
 // Parameters: checked against nextflow_schema.json, converted, and turned into the scripts' flags.
-include { codeStamp } from './code'
 
 def schemaGroups() {
     return new groovy.json.JsonSlurper().parseText(file("${projectDir}/nextflow_schema.json").text)['$defs'].values()
@@ -46,6 +45,21 @@ def inputs() {
 
 def quote(word) {
     return "'" + word.toString().replace("'", "'\\''") + "'"
+}
+
+// `layer` is 'inputs', 'methods', 'results' or 'report'. Each takes in the code of those before it.
+// For 'report', this is what src/fiberparc/provenance.py computes.
+def codeStamp(layer) {
+    def above = [inputs: ['nn', 'methods'], methods: ['evaluation', 'export', 'report'], results: ['cohort', 'phantom'], report: []]
+    def skipped = ['pipeline'] + above.dropWhile { name, _folders -> name != layer }.values().flatten()
+    def library = projectDir.resolve('src/fiberparc').exists() ? projectDir.resolve('src/fiberparc') : projectDir.parent
+    def files = []
+    library.eachFileRecurse { path -> files << path }
+    def sources = files.findAll { path ->
+        path.extension in ['py', 'html', 'css', 'js'] && !(library.relativize(path).getName(0).toString() in skipped)
+    }
+    def scripts = layer == 'report' ? projectDir.resolve('bin').listFiles().findAll { path -> path.extension == 'py' } : []
+    return (sources + scripts).collect { path -> path.bytes.md5() }.sort().join().md5()
 }
 
 // The flags for those of `names` that are set, after `more`. They end in a comment that names the library's

@@ -2,9 +2,9 @@
 include { FETCH } from '../modules/fetch'
 include { IMPORT_MODEL } from '../modules/import_model'
 include { PLAN } from '../modules/plan'
-include { codeStamp ; stamp } from './code'
-include { stop } from './events'
-include { fileOf ; inputs ; isOn ; isUrl ; listed ; options ; pathOf ; quote ; text } from './settings'
+include { stamp } from './files'
+include { reasons } from './events'
+include { codeStamp ; fileOf ; inputs ; isOn ; isUrl ; listed ; options ; pathOf ; quote ; text } from './settings'
 include { storeRoot } from './store'
 
 // Nextflow puts a staged file's path in a shell command with any $ unescaped, so such a file is staged as a copy.
@@ -56,7 +56,7 @@ def readPlan(plan) {
 
 def checkModels(models, asked) {
     if (models.size() < asked.size()) {
-        stop()
+        error(reasons())
     }
     def bare = models.find { model -> !model.resolve('reference.trx').exists() }
     if (bare && !text('reference') && !isOn('registered')) {
@@ -85,7 +85,7 @@ workflow START {
         channel.value([sources.collect { path -> path.isDirectory() ? path : path.parent }.unique(), [seen, text('container')]]),
         options('report', ['participant_label', 'train_cohort', 'covariates', 'input_encoding'], arguments),
     )
-    plan = PLAN.out.result.ifEmpty { stop() }
+    plan = PLAN.out.result.ifEmpty { error(reasons()) }
 
     def asked = ['dfc', 'supwma', 'dmvfc'].findAll { method -> text("${method}_model".toString()) }
     def imports = asked.collect { method ->
@@ -97,7 +97,7 @@ workflow START {
 
     if (text('tract_atlas') && !fileOf('tract_atlas')) {
         FETCH(downloadCache(), options('inputs', [], quote(text('tract_atlas'))))
-        tracts = FETCH.out.result.ifEmpty { stop() }.map { folder -> [atlas: folder] }
+        tracts = FETCH.out.result.ifEmpty { error(reasons()) }.map { folder -> [atlas: folder] }
     }
     else {
         tracts = channel.value([atlas: fileOf('tract_atlas')])

@@ -5,15 +5,16 @@ from pathlib import Path
 
 from fiberparc import __version__
 from fiberparc.errors import InputError
+from fiberparc.launcher import PIPELINE
 
 _PACKAGE = Path(__file__).parent
 
 
 def fingerprint() -> str:
-    """The MD5 of the sorted MD5s of the library's source files, as `workflows/code.nf` also computes it."""
+    """The MD5 of the sorted MD5s of the library and the scripts, as `workflows/settings.nf` also computes it."""
     files = [path for path in _PACKAGE.rglob("*") if path.suffix in (".py", ".html", ".css", ".js")]
-    own = [path.read_bytes() for path in files if path.relative_to(_PACKAGE).parts[0] != "pipeline"]
-    digests = sorted(hashlib.md5(data, usedforsecurity=False).hexdigest() for data in own)
+    own = [path for path in files if path.relative_to(_PACKAGE).parts[0] != "pipeline"] + [*PIPELINE.glob("bin/*.py")]
+    digests = sorted(hashlib.md5(path.read_bytes(), usedforsecurity=False).hexdigest() for path in own)
     return hashlib.md5("".join(digests).encode(), usedforsecurity=False).hexdigest()
 
 

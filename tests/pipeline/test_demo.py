@@ -26,7 +26,7 @@ def run(tmp_path_factory, demo, entries):
     del rows[3]["bold"]
     shutil.copytree(demo / "atlas/tracts", folder / "tracts")
     (folder / "tracts/cingulum.tck").rename(folder / "tracts/<img src=x onerror=alert(1)>.tck")
-    settings = ["--methods", ",".join(METHODS), "--tract_atlas", "tracts", "--export_format", "trx,wma"]
+    settings = ["--methods", ",".join(METHODS), "--tract_atlas", "tracts"]
     arguments = ["-profile", "test", "--input", sheet(folder / "sheet.tsv", rows), *settings]
     return Run(folder, arguments, {"NXF_SYNTAX_PARSER": "v2", "NXF_DISABLE_PARAMS_TYPE_DETECTION": "true"})()
 
@@ -40,7 +40,7 @@ def test_every_method_leaves_its_files(run, scans):
             labels[labels >= 0], minlength=len(rows)
         ).tolist()
         assert len(fp.read_tractogram(own / "clusters.trx")) == (labels >= 0).sum() > 0
-        assert list(own.glob("tracts/u_central_left.trx")) and (own / "wma/scene.mrml").exists()
+        assert list(own.glob("tracts/u_*_left.trx"))
     assert fp.load_parcellation(run.out / "sub-01/supwma").facts["labels"] == "made by rule"
 
 

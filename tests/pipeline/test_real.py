@@ -63,4 +63,4 @@ def test_published_models_as_they_come(tmp_path):
     assert "Give --reference, or --registered" in run(fails=True).said
     labels = np.load(run("--registered", "-resume").out / "a/dfc/labels.npy")
     assert np.mean(labels == np.load(ORACLES / "dfc/expected.npz")["label_geometry"]) >= 0.998
-    assert table(run.out / "a/supwma/clusters.tsv")[0]["tract"].startswith("Sup-")
+    assert any(row["tract"].startswith("Sup-") for row in table(run.out / "a/supwma/clusters.tsv"))

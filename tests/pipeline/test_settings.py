@@ -46,7 +46,7 @@ def test_only_gpu_tasks_get_the_gpu_flags(engine, flag, env, tmp_path, entries):
     tasks = in_container(engine, tmp_path, entries, env)().tasks()
     for task in tasks:
         (command,) = (
-            own for own in Path(task["workdir"], ".command.run").read_text().splitlines() if "image.sif" in own
+            own for own in Path(task["workdir"], ".command.run").read_text().splitlines() if "image.sif " in own
         )
         assert f"{engine} " in command and "CUDA_VISIBLE_DEVICES" in command
         assert (flag in command) == any(f":{name} " in task["name"] for name in ("TRAIN", "PARCELLATE", "CLUSTER_DEEP"))
@@ -55,9 +55,10 @@ def test_only_gpu_tasks_get_the_gpu_flags(engine, flag, env, tmp_path, entries):
 
 
 def test_an_image_of_other_code_stops_the_run_early(tmp_path, entries):
-    shutil.copytree(ROOT / "src", tmp_path / "other")
-    (tmp_path / "other/fiberparc/more.py").touch()
-    run = in_container("docker", tmp_path, entries, {}, f"PYTHONPATH={tmp_path / 'other'}")(fails=True)
+    for folder in ("src", "bin"):
+        shutil.copytree(ROOT / folder, tmp_path / "other" / folder)
+    (tmp_path / "other/bin/fp_more.py").touch()
+    run = in_container("docker", tmp_path, entries, {}, f"PYTHONPATH={tmp_path / 'other/src'}")(fails=True)
     assert "Rebuild the container image" in run.said and "DOWNSAMPLE" not in run.said
 
 

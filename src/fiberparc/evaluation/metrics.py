@@ -20,6 +20,8 @@ SAMPLE = 100
 DETECTED, IDENTIFIED = 20, 10
 """The streamlines that a cluster needs to count for WMPG, and for CIR."""
 
+_ITSELF = 0.25
+"""In mm. An exemplar this near is a training subject's own streamline, rounded and resampled."""
 QUALITY = {
     "db": "Davies-Bouldin index ↓",
     "wmpg": "WMPG ↑",
@@ -114,13 +116,10 @@ def distance_to_atlas(curves: Array, labels: Array, model: Model, bilateral: boo
     stored = resample_curves(model.arrays["exemplars"].astype(np.float32), curves.shape[1])
     stored, count = fold(stored) if bilateral else stored, len(model.names)
     pairs = zip(cluster_samples(curves, labels, count), members_of(model.arrays["exemplar_labels"], count), strict=True)
-    return _mean(
-        [
-            mdf_matrix(curves[own], stored[theirs]).min(axis=1).mean()
-            for own, theirs in pairs
-            if len(own) >= IDENTIFIED and len(theirs)
-        ]
+    gaps = (
+        mdf_matrix(curves[own], stored[theirs]) for own, theirs in pairs if len(own) >= IDENTIFIED and theirs[1:].size
     )
+    return _mean([np.where(own > _ITSELF, own, own.max()).min(axis=1).mean() for own in gaps])
 
 
 def evaluate(parcellation: Parcellation, scan: Scan, model: Model | None = None) -> dict[str, float]:

@@ -37,6 +37,15 @@ def _spread(columns: Array, draws: Array) -> Array:
     return chosen
 
 
+def crowded(rows: Array, share: float = 0.97) -> Array:
+    """The indices of the `share` of shuffled `rows` with the closest neighbours. k-means spends centres on strays."""
+    gaps = np.empty(len(rows))
+    for half in (0, 1):
+        own, others = rows[half::2], rows[1 - half :: 2][:10_000]
+        gaps[half::2] = np.square(own - others[nearest_row(own, others)]).sum(axis=1) if len(others) and len(own) else 0
+    return np.flatnonzero(gaps <= np.quantile(gaps, share))
+
+
 def refine(rows: Array, centres: Array, rounds: int = 30) -> tuple[Array, float]:
     """Lloyd's algorithm from `centres`. Returns the centres and the mean squared distance to them."""
     centres, labels = centres.copy(), np.empty(0, np.int64)

@@ -117,8 +117,10 @@ class EdgeConv(Standardised):
 
 
 def _max_over_points(values: Tensor) -> Tensor:
-    """`values.amax(dim=1)`, as a channels-last pooling, whose gradient costs far less."""
-    return functional.max_pool2d(values.transpose(1, 2).unsqueeze(2), (1, values.shape[1])).flatten(1)
+    """`values.amax(dim=1)`, found by a channels-last pooling and then gathered, so that its gradient costs far less."""
+    image = values.detach().unsqueeze(1).permute(0, 3, 1, 2)
+    best = functional.max_pool2d(image, (1, values.shape[1]), return_indices=True)[1]
+    return values.gather(1, best.reshape(len(values), 1, -1)).squeeze(1)
 
 
 class PointNet(Standardised):

@@ -28,6 +28,10 @@ class Schedule:
         steps = self.steps or min(max(self.epochs * examples / batch, self.limits[0]), self.limits[1])
         return replace(self, batch=batch, steps=max(2, round(steps * effort)))
 
+    def gathers_statistics(self, step: int) -> bool:
+        """However short the phase, the running statistics need some tens of steps to arrive."""
+        return self.settle > 0 and step < max(self.settle * self.steps, 40)
+
     def rate_at(self, step: int) -> float:
         done = step / self.steps
         if self.shape == "one-cycle":

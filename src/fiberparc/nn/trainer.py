@@ -88,7 +88,7 @@ class Trainer:
             generators = torch.cuda.default_generators if self.device == "cuda" else [torch.default_generator]
             for generator in generators:
                 generator.manual_seed(int(random.integers(2**31)))
-            if module.training != (step < schedule.settle * schedule.steps):
+            if module.training != schedule.gathers_statistics(step):
                 module.train(not module.training)
             optimiser.param_groups[0]["lr"] = schedule.rate_at(step)
             optimiser.zero_grad()

@@ -85,11 +85,8 @@ class Anatomy:
         return np.logical_or.reduce(np.eye(ENDS + 1, ENDS, dtype=bool)[self.ends], axis=1)
 
     def profiles(self, labels: Array, count: int) -> tuple[Array, Array]:
-        """Each cluster's regions (those met by over 40% of its streamlines) and its share of ends in each class.
-
-        Streamlines without any label are not counted.
-        """
-        known = np.flatnonzero((labels >= 0) & (self.regions != 0))
+        """Each cluster's regions (met by over 40% of its streamlines), and its share of ends in each class."""
+        known = np.flatnonzero(labels >= 0)
         labels, own = labels[known].astype(np.int64), self.take(known)
         met = np.zeros((count, REGIONS))
         for bit in range(REGIONS - 1):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from fiberparc.errors import log
 from fiberparc.geometry.affine import fold
 from fiberparc.geometry.distance import nearest_row
-from fiberparc.geometry.kmeans import kmeans
+from fiberparc.geometry.kmeans import crowded, kmeans
 from fiberparc.geometry.resample import POINTS as STORED_POINTS
 from fiberparc.geometry.resample import resample_curves
 from fiberparc.geometry.sample import sample
@@ -113,6 +113,7 @@ class Clusterer(nn.Module):
         return head.decide(outputs(self.encoder.fold(), curves, device=device), anatomy)
 
     def set_profiles(self, labels: Array, anatomy: Anatomy) -> None:
+        labels = np.where(anatomy.regions != 0, labels, -1)  # subjects without labels would dilute the profiles
         for buffer, profile in zip((self.regions, self.ends), anatomy.profiles(labels, len(self.centres)), strict=True):
             buffer.copy_(torch.as_tensor(profile))
 
@@ -142,7 +143,8 @@ def train_dfc(scans: Sequence[Scan], options: Options) -> Model:
 
     embedding = outputs(encoder.fold(), curves, device=trainer.device)
     log.info(f"k-means: {options.clusters} clusters, {preset.starts} starts")
-    centres = kmeans(embedding[:100_000], options.clusters, options.seed, starts=preset.starts)
+    seeding = embedding[:100_000]
+    centres = kmeans(seeding[crowded(seeding)], options.clusters, options.seed, starts=preset.starts)
     clusterer = Clusterer(encoder, centres, labelled and options.regions, labelled and options.endpoints)
     clusterer.set_profiles(nearest_row(embedding, centres), anatomy)
     trainer.depends_on(centres, anatomy.regions, anatomy.ends, options.regions, options.endpoints)

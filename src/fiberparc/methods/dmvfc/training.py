@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from fiberparc.errors import InputError
 from fiberparc.geometry.affine import fold
-from fiberparc.geometry.kmeans import kmeans
+from fiberparc.geometry.kmeans import crowded, kmeans
 from fiberparc.geometry.resample import POINTS as STORED_POINTS
 from fiberparc.geometry.resample import resample_curves
 from fiberparc.geometry.sample import sample
@@ -90,12 +90,13 @@ def _examples(scans: Sequence[Scan], options: Options, total: int, arrays: dict[
     return Examples(stored, features, pseudo, np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts]), tract)
 
 
-def _groups(curves: Array, tract_of_curve: Array, options: Options, by_tract: bool) -> list[Group]:
+def _groups(curves: Array, geometry: Array, tract_of_curve: Array, options: Options, by_tract: bool) -> list[Group]:
     groups = []
     for tract, rows in enumerate(members_of(tract_of_curve, tract_of_curve.max() + 1)):
         if len(rows):
             clusters = max(1, min(options.tract_clusters, len(rows) // 20)) if by_tract else options.clusters
-            groups.append(Group(tract, sample(curves, 100_000, options.seed, rows), clusters))
+            rows = sample(curves, 100_000, options.seed, rows)
+            groups.append(Group(tract, rows[crowded(geometry[rows])], clusters))
     return groups
 
 
@@ -139,7 +140,7 @@ def train_dmvfc(scans: Sequence[Scan], options: Options, tracts: Atlas | None = 
 
     geometry = outputs(first.fold(), curves, device=trainer.device)
     function = outputs(second.fold(), examples.features, device=trainer.device)
-    groups = _groups(curves, examples.tract, options, bool(tracts))
+    groups = _groups(curves, geometry, examples.tract, options, bool(tracts))
     carried = carry_over(geometry, function, examples.subject)
     weight = function_weight(geometry, function, groups, carried, options.seed)
     centres = shared_centres(geometry, weight * function, groups, options.seed, preset.network.starts)
