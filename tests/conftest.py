@@ -67,7 +67,7 @@ def signals(once, entries):
 
 @pytest.fixture(scope="session")
 def dfc_path(once, scans):
-    return once("dfc", lambda path: fp.train("dfc", scans[:4], fp.Options(clusters=20)).save(path))
+    return once("dfc", lambda path: fp.train("dfc", scans[:4], fp.Options(clusters=18)).save(path))
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ import fiberparc as fp
 from fiberparc.methods.dmvfc.function import square_root_velocity
 
 pytestmark = pytest.mark.xdist_group("dmvfc")
-OPTIONS = fp.Options(clusters=20, keep_outliers=True)
+OPTIONS = fp.Options(clusters=18, keep_outliers=True)
 
 
 @pytest.fixture(scope="module")

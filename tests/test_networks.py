@@ -142,7 +142,14 @@ def fit(checkpoints, stop_at=None, validate=None):
         steps.append(batch.step)
         return (module(inputs[batch.rows]) - 1).square().mean()
 
-    own.fit("test", module, Schedule(1e-2, 16, steps=60, settle=0.8), 64, loss, validate and (lambda: validate(module)))
+    own.fit(
+        "test",
+        module,
+        Schedule(1e-2, 16, steps=60, settle=0.8, orthogonal=True),
+        64,
+        loss,
+        validate and (lambda: validate(module)),
+    )
     return module.last.weight.detach(), steps
 
 

@@ -45,6 +45,15 @@ def test_another_code_page_is_asked_for_not_guessed(tmp_path):
     assert read(tmp_path, content, "cp1251")[1].name == "Иван"
 
 
+def test_mixed_encodings_are_refused(tmp_path):
+    with pytest.raises(fp.InputError, match="row 4 is not UTF-8"):
+        read(tmp_path, CLEAN.encode() + "Zoé,c.tck,".encode("cp1252"))
+
+
+def test_a_group_has_one_spelling(tmp_path):
+    assert read(tmp_path, CLEAN + "c,c.tck,Patient.")[2].texts["group"] == "patient"
+
+
 def test_all_problems_come_together_with_their_rows(tmp_path):
     with pytest.raises(fp.InputError) as caught:
         read(tmp_path, "subject,tractogram,split\na,a.tck,train\n\n,b.tck,\nA,c.tck,\nd,d.tck,maybe\ne,e,.tck,test\n")

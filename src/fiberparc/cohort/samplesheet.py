@@ -99,8 +99,10 @@ def _entry(number: int, columns: list[str], cells: list[str], folder: Path) -> t
     entry = Entry({"subject": ""} | texts, files, row=number)
     if not entry.texts["subject"]:
         problems.append("has no subject")
-    elif len(entry.folder.encode()) > 200 or not entry.name.isprintable():
-        problems.append("has a subject that is too long, or that holds a line break")
+    elif len(entry.folder.encode()) > 200:
+        problems.append("has a subject that is too long for a folder's name")
+    elif re.search(r"[\x00-\x1f\x7f-\x9f]", entry.name):
+        problems.append(f"has a line break, tab or other control character in its subject, {entry.name!r}")
     for name, allowed in (("split", ("train", "test")), ("bold_space", SPACES)):
         if name in entry.texts:
             entry.texts[name] = entry.texts[name].lower()
@@ -108,6 +110,13 @@ def _entry(number: int, columns: list[str], cells: list[str], folder: Path) -> t
                 problems.append(f"has {name} {given[name]!r}, which must be one of {', '.join(allowed)}")
     entry.problem = lacks(entry)
     return entry, [f"row {number} {problem}" for problem in problems]
+
+
+def _one_spelling(rows: list[dict[str, str]], column: str) -> None:
+    """`Control` and `control.` are one group, spelt as it first was."""
+    first: dict[str, str] = {}
+    for row in rows:
+        row[column] = first.setdefault(unicodedata.normalize("NFKC", row[column]).casefold().rstrip("."), row[column])
 
 
 def read_samplesheet(path: Path | str, encoding: str | None = None) -> list[Entry]:
@@ -126,6 +135,8 @@ def read_samplesheet(path: Path | str, encoding: str | None = None) -> list[Entr
     if problems or not entries:
         listed = "".join(f"\n  {problem}" for problem in problems or ["there are no rows under the header"])
         raise InputError(f"{path} cannot be used:{listed}")
+    for column in ("group", "cohort"):
+        _one_spelling([entry.texts for entry in entries if column in entry.texts], column)
     return entries
 
 

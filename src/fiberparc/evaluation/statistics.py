@@ -26,6 +26,7 @@ def covariate_columns(texts: list[str]) -> Array:
     try:
         return np.array([[float(text.replace(",", ".")) if text else np.nan] for text in texts])
     except ValueError:
+        texts = [text.casefold() for text in texts]
         levels = sorted(set(texts) - {""})[1:]
         return np.array([[float(text == level) if text else np.nan for level in levels] for text in texts])
 

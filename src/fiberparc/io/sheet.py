@@ -31,6 +31,8 @@ def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
     advice = "save it as CSV UTF-8, or name its code page with --input_encoding"
+    if not raw.decode("utf-8", "ignore").isascii():
+        raise FormatError(f"row {line} is not UTF-8, though other rows seem to be; {advice}")
     text = raw.decode("cp1252", "replace")
     # Western text has an accent here and there; other alphabets, read this way, give runs of them, or symbols.
     if re.search(r"[^\x00-\x7f]{3}|\ufffd|[A-Za-z][\x80-\x9f\xa1-\xbf\u0192-\u2018\u201a-\u2122]+[a-z]", text):

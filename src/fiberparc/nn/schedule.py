@@ -11,6 +11,7 @@ class Schedule:
 
     After the share `settle` of it, batch norm keeps its running statistics and dropout stops. A small batch's
     own statistics move every streamline by millimetres, which blurs the borders between clusters.
+    `decay` is AdamW's, and with `orthogonal` the hidden layers take Muon's steps.
     """
 
     rate: float
@@ -21,6 +22,7 @@ class Schedule:
     limits: tuple[int, int] = (1, 10**9)
     settle: float = 1.0
     decay: float = 0.0
+    orthogonal: bool = False
 
     def sized(self, examples: int, effort: float) -> "Schedule":
         """With `steps` and `batch` settled for so many examples, and the steps multiplied by `effort`."""

@@ -19,6 +19,8 @@ from fiberparc.errors import InputError, log
 from fiberparc.geometry.streamlines import Array
 from fiberparc.io.atomic import whole_file
 from fiberparc.nn.device import resolve_device
+from fiberparc.nn.encoders import Normed
+from fiberparc.nn.optimiser import Optimiser
 from fiberparc.nn.schedule import Schedule
 
 CHECKPOINT_SECONDS = 15
@@ -65,12 +67,12 @@ class Trainer:
         loss: Callable[[Batch], Tensor],
         validate: Callable[[], float] | None = None,
     ) -> None:
-        """Minimise `loss` with Adam. With `validate`, end on the weights that it scored highest."""
+        """Minimise `loss`. With `validate`, end on the weights that it scored highest."""
         schedule = schedule.sized(examples, self.effort)
         self.depends_on(phase, schedule)
         module.to(self.device)
-        learning = [own for own in module.parameters() if own.requires_grad]
-        optimiser = torch.optim.AdamW(learning, weight_decay=schedule.decay, fused=True)
+        hidden = [own.linear.weight for own in module.modules() if isinstance(own, Normed) and schedule.orthogonal]
+        optimiser = Optimiser(module, schedule.decay, [own for own in hidden if own.shape[1] > 3])
         path = self.checkpoints and self.checkpoints / f"{self._digest.hexdigest()[:20]}.safetensors"
         curve, best = _restore(path, module, optimiser) if path and path.exists() else ([], {})
         first = curve[-1][0] if curve else 0
@@ -90,11 +92,9 @@ class Trainer:
                 generator.manual_seed(int(random.integers(2**31)))
             if module.training != schedule.gathers_statistics(step):
                 module.train(not module.training)
-            optimiser.param_groups[0]["lr"] = schedule.rate_at(step)
-            optimiser.zero_grad()
             value = loss(Batch(step, order[position * schedule.batch :][: schedule.batch], random, epoch))
             value.backward()
-            optimiser.step()
+            optimiser.descend(schedule.rate_at(step))
             losses.append(value.detach())
             finished = step + 1 == schedule.steps
             if (step + 1) % interval == 0 or finished:
@@ -136,18 +136,14 @@ def _report(
     return best
 
 
-def _save(
-    path: Path, module: nn.Module, optimiser: torch.optim.Optimizer, curve: list, best: dict[str, Tensor]
-) -> None:
+def _save(path: Path, module: nn.Module, optimiser: Optimiser, curve: list, best: dict[str, Tensor]) -> None:
     parts = {"module": module.state_dict(), "best": best, **optimiser.state_dict()["state"]}
     tensors = {f"{part}/{name}": own.cpu().contiguous() for part, named in parts.items() for name, own in named.items()}
     with whole_file(path) as partial:
         save_file(tensors, partial, {"curve": json.dumps(curve)})
 
 
-def _restore(
-    path: Path, module: nn.Module, optimiser: torch.optim.Optimizer
-) -> tuple[list[list[Any]], dict[str, Tensor]]:
+def _restore(path: Path, module: nn.Module, optimiser: Optimiser) -> tuple[list[list[Any]], dict[str, Tensor]]:
     parts: dict[str, dict[str, Tensor]] = {"best": {}}
     with safe_open(path, "pt") as file:
         curve = json.loads(file.metadata()["curve"])

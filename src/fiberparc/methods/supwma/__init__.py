@@ -21,6 +21,15 @@ def _winner(logits: Array, _: Array) -> Decision:
     return best, top - logits.max(axis=1)
 
 
+def _pooled_winner(logits: Array, count: int) -> Decision:
+    """Like `_winner`, but a cluster and its outlier class compete as one. An outlier needs half the probability."""
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+    pooled = np.hstack([odds[:, :count] + odds[:, count : 2 * count], odds[:, 2 * count :]])
+    best, lead = _winner(np.log(pooled + 1e-30), logits)
+    outlying = np.where(best < count, odds[np.arange(len(best)), count + best % count], 0) / odds.sum(axis=1)
+    return best + count * ((best >= count) | (outlying > 0.5)), np.minimum(lead, 4 * np.abs(outlying - 0.5))
+
+
 def classify(model: Model, curves: Array, device: str = "auto") -> Assignment:
     """Classify curves that lie in the model's space.
 
@@ -37,9 +46,8 @@ def classify(model: Model, curves: Array, device: str = "auto") -> Assignment:
         rows = rows[
             predict(FoldedPointNet.from_arrays(model.arrays, "stage1"), curves, gate, device=device, tie=_TIE)[0]
         ]
-    best, _ = predict(
-        FoldedPointNet.from_arrays(model.arrays, "stage2"), curves[rows], _winner, device=device, tie=_TIE
-    )
+    decide = (lambda logits, _: _pooled_winner(logits, count)) if model.settings.get("pooled") else _winner
+    best, _ = predict(FoldedPointNet.from_arrays(model.arrays, "stage2"), curves[rows], decide, device=device, tie=_TIE)
     known = best < count * (2 if model.settings["outlier_classes"] else 1)
     labels, outlier = np.full(len(curves), -1), np.zeros(len(curves), bool)
     labels[rows[known]], outlier[rows[known]] = best[known] % count, best[known] >= count

@@ -27,7 +27,7 @@ from fiberparc.nn.trainer import Batch, Trainer
 from fiberparc.parallel import slices
 
 CONTRAST_WEIGHT = 0.1
-VALIDATION_PARTS = 20
+VALIDATION_PARTS = 40
 """One part in so many of each class is held out, to choose the epoch."""
 
 
@@ -43,6 +43,7 @@ class Preset:
     second: Shape
     projector: tuple[int, int]
     dropout: float
+    smoothing: float
     compact: bool
     stage_one: Schedule
     contrast: Schedule
@@ -52,16 +53,16 @@ class Preset:
 _PAPER = Shape((64, 128, 1024), (512, 256))
 PRESETS = {
     "paper": Preset(
-        _PAPER, _PAPER, (1024, 128), 0.3, False,
+        _PAPER, _PAPER, (1024, 128), 0.3, 0.0, False,
         Schedule(1e-3, 1024, epochs=80, shape="restarts"),
         Schedule(1e-2, 3072, epochs=100, shape="restarts"),
         Schedule(1e-3, 1024, epochs=80, shape="restarts"),
     ),
     "compact": Preset(
-        Shape((32, 32, 64), (96, 48)), Shape((32, 64, 192), (256, 192)), (64, 32), 0.0, True,
-        Schedule(5e-3, 256, epochs=20, limits=(300, 8000), settle=0.1),
-        Schedule(3e-3, 192, epochs=50, limits=(400, 20_000), settle=0.05, decay=0.05),
-        Schedule(2e-4, 512, epochs=5, limits=(100, 2000), settle=0),
+        Shape((32, 32, 64), (96, 48)), Shape((32, 64, 192), (384, 256)), (64, 32), 0.0, 0.1, True,
+        Schedule(5e-3, 256, epochs=20, limits=(300, 8000), settle=0.1, orthogonal=True),
+        Schedule(4e-3, 512, epochs=28, limits=(200, 8000), settle=0.05, decay=0.08, orthogonal=True),
+        Schedule(5e-5, 512, epochs=4, limits=(100, 2000), settle=0),
     ),
 }  # fmt: skip
 
@@ -112,6 +113,9 @@ class _Stage:
         with torch.no_grad():
             return torch.cat([self.encoder(self.trainer.tensor(curves[rows])) for rows in slices(len(curves), 1024)])
 
+    def error(self, logits: Tensor, classes: Tensor) -> Tensor:
+        return functional.cross_entropy(logits, classes, label_smoothing=self.preset.smoothing)
+
     def validation(self, features: Tensor) -> float:
         predicted = self.classifier(features).argmax(dim=1).cpu().numpy()
         return sum(accuracy_and_f1(self.held.classes, predicted).values()) / 2
@@ -122,7 +126,7 @@ class _Stage:
         curves, classes = self.trainer.tensor(train.curves), self.trainer.tensor(train.classes)
 
         def loss(batch: Batch) -> Tensor:
-            return functional.cross_entropy(network(curves[batch.rows]), classes[batch.rows])
+            return self.error(network(curves[batch.rows]), classes[batch.rows])
 
         validate = (lambda: self.validation(self.features(self.held.curves))) if len(self.held.classes) else None
         self.trainer.fit(phase, network, schedule, len(classes), loss, validate)
@@ -140,7 +144,7 @@ class _Stage:
             if not self.preset.compact:
                 return loss
             # A small batch holds too few classmates for the contrastive loss to teach the encoder alone.
-            return CONTRAST_WEIGHT * loss + functional.cross_entropy(self.classifier(features), classes)
+            return CONTRAST_WEIGHT * loss + self.error(self.classifier(features), classes)
 
         trainer.fit("stage 2 contrast", network, self.preset.contrast, len(self.train.classes), contrast)
 
@@ -149,7 +153,7 @@ class _Stage:
         held = self.features(self.held.curves) if len(self.held.classes) else None
 
         def loss(batch: Batch) -> Tensor:
-            return functional.cross_entropy(self.classifier(features[batch.rows]), classes[batch.rows])
+            return self.error(self.classifier(features[batch.rows]), classes[batch.rows])
 
         validate = None if held is None else lambda: self.validation(held)
         trainer.fit("stage 2 classifier", self.classifier, self.preset.classifier, len(classes), loss, validate)
@@ -181,6 +185,7 @@ def _train(superficial: Atlas, deep: Array, options: Options) -> Model:
     settings = options.recorded(POINTS) | {
         "superficial_classes": int(options.two_stage),
         "outlier_classes": options.outlier_classes,
+        "pooled": options.outlier_classes,
         "bilateral": bool(bilateral.mean() > 0.5),
         "min_length": min(MIN_LENGTH, float(np.floor(0.8 * curve_lengths(superficial.curves).min()))),
     }
