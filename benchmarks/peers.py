@@ -112,7 +112,7 @@ def plain_dfc(downsampled: str, folder: str, anatomy: str) -> float:
 def phybers_ffclust(bundles: str, out: str) -> float:
     from phybers.clustering import ffclust
 
-    return timed(lambda: ffclust(bundles, out))
+    return timed(lambda: ffclust(bundles, out, [0, 3, 10, 17, 20], [300, 200, 200, 200, 300]))
 
 
 if __name__ == "__main__":

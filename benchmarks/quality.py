@@ -6,7 +6,6 @@ Examples:
 """
 
 import argparse
-import time
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -99,15 +98,12 @@ def comparison_table(cohort: Cohort) -> None:
 
 def supwma_table(bundles: Path, work: Path) -> None:
     train, test = (labelled_atlas(bundles / part, None) for part in ("train", "test"))
-    row("model", "accuracy", "macro F1", "accuracy, outliers kept", "macro F1, outliers kept", "seconds")
+    row("model", "accuracy", "macro F1", "accuracy, outliers kept", "macro F1, outliers kept")
     for left_out in (None, "outlier_classes", "contrastive", "two_stage"):
-        options, start = (
-            fp.Options(checkpoints=work / "checkpoints", **({left_out: False} if left_out else {})),
-            time.time(),
-        )
+        options = fp.Options(checkpoints=work / "checkpoints", **({left_out: False} if left_out else {}))
         model = fp.train_supwma(*train, options)
         scores = [value for kept in (False, True) for value in score(model, *test, keep_outliers=kept).values()]
-        row(f"no {left_out}" if left_out else "whole", *scores, round(time.time() - start))
+        row(f"no {left_out}" if left_out else "whole", *scores)
 
 
 def main() -> None:

@@ -51,7 +51,8 @@ def beside(job: str, ours: Timing, peer: str, theirs: Timing) -> None:
 class Bench:
     """Each public method is one job. Inputs are made on first use, and kept in `work`."""
 
-    def __init__(self, data: Path, work: Path, repeats: int) -> None:
+    def __init__(self, data: Path, work: Path, repeats: int, patience: float) -> None:
+        self.patience = patience
         self.data, self.oracles, self.work, self.repeats = data, data.parent / "oracles", work, repeats
         work.mkdir(parents=True, exist_ok=True)
         self.tck = self._made("template.tck", data.parent / "tools/make-full-size", "template")
@@ -68,9 +69,9 @@ class Bench:
     def _input(self, name: str, job: str, *arguments: object) -> Path:
         return self._made(name, sys.executable, HERE / "chores.py", job, *arguments)
 
-    def _time(self, *command: object, own_clock: bool = False, repeats: int = 0, **env: str) -> Timing:
-        runs = []
-        for _ in range(repeats or self.repeats):
+    def _time(self, *command: object, own_clock: bool = False, **env: str) -> Timing:
+        runs, deadline = list[tuple[float, float]](), time.perf_counter() + self.patience
+        while len(runs) < self.repeats and time.perf_counter() < deadline:
             shutil.rmtree(self.work / "out", ignore_errors=True)
             (self.work / "out").mkdir()
             seconds, gigabytes, said = once(list(command), env)
@@ -80,8 +81,8 @@ class Bench:
     def _ours(self, step: str, *arguments: object, out: str = "", **env: str) -> Timing:
         return self._time(f"fp_{step}.py", *arguments, "--out", self.work / "out" / out, **env)
 
-    def _peer(self, job: str, *arguments: object, python: object = sys.executable, repeats: int = 0) -> Timing:
-        return self._time(python, HERE / "peers.py", job, *arguments, own_clock=True, repeats=repeats)
+    def _peer(self, job: str, *arguments: object, python: object = sys.executable) -> Timing:
+        return self._time(python, HERE / "peers.py", job, *arguments, own_clock=True)
 
     def _parcellate(self, model: Path, tck: Path | None = None, **env: str) -> Timing:
         more = ["--anatomy", self.anatomy] if "dfc" in model.name and not tck else []
@@ -151,9 +152,7 @@ class Bench:
             row(f"Export, {kind}", self._ours("export", *given, "--format", kind))
         row("VFC, 100,000", self._ours("cluster", "vfc", self._input("100000.tck", "resized", self.tck, 100_000)))
         row("VFC", self._ours("cluster", "vfc", self.tck))
-        row(
-            "QuickBundles", self._time("fp_cluster.py", "quickbundles", self.tck, "--out", self.work / "out", repeats=1)
-        )
+        row("QuickBundles", self._ours("cluster", "quickbundles", self.tck))
         bold = self._input("bold.nii", "bold", self.data / "template/mask.nii.gz")
         row("BOLD, 1,200 volumes", self._ours("sample_bold", self.npz, bold, "--space", "diffusion", out="a.npz"))
 
@@ -176,10 +175,11 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=os.environ.get("FIBERPARC_TEST_DATA", "../shared/data"))
     parser.add_argument("--work", type=Path, default=Path("build/speed"), help="needs 15 GB")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--patience", type=float, default=30, help="seconds after which a job is not repeated")
     args = parser.parse_args()
     if unknown := set(args.jobs) - set(jobs):
         parser.error(f"no such job: {', '.join(unknown)}")
-    bench = Bench(args.data.resolve(), args.work.resolve(), args.repeats)
+    bench = Bench(args.data.resolve(), args.work.resolve(), args.repeats, args.patience)
     for job in args.jobs or jobs:
         getattr(bench, job)()
 

@@ -1,13 +1,16 @@
 """Named arrays in an uncompressed `.npz`: what one step hands to the next."""
 
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from fiberparc.errors import FormatError, reading
 from fiberparc.geometry.streamlines import Array
 from fiberparc.io.atomic import whole_file
+from fiberparc.io.formats.source import member_start
 
 FORMAT_VERSION = 1
 """Of every file and folder that fiberparc writes for itself to read."""
@@ -22,16 +25,28 @@ def check_version(version: Any) -> None:
 
 
 def save_arrays(path: Path, kind: str, **arrays: Any) -> None:
-    with whole_file(path) as partial, partial.open("wb") as file:
-        np.savez(file, kind=kind, format_version=FORMAT_VERSION, allow_pickle=False, **arrays)
+    """As `numpy.savez` does, without its copying."""
+    with whole_file(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, given in ({"kind": kind, "format_version": FORMAT_VERSION} | arrays).items():
+            values = np.asarray(given, order="C")
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array_header_1_0(member, npy.header_data_from_array_1_0(values))
+                member.write(values.reshape(-1).view(np.uint8).data)
+
+
+def _read_member(file: IO[bytes], member: zipfile.ZipInfo) -> Array:
+    """Straight from the file, which is four times as fast as through `zipfile`."""
+    file.seek(member_start(file, member))
+    return npy.read_array(file, allow_pickle=False)
 
 
 def load_arrays(path: Path, kind: str) -> dict[str, Array]:
-    with reading(path, kind), np.load(path, allow_pickle=False) as archive:
-        if "kind" not in archive or archive["kind"] != kind:
+    with reading(path, kind), path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        members = {own.filename.removesuffix(".npy"): own for own in archive.infolist()}
+        if "kind" not in members or _read_member(file, members.pop("kind")) != kind:
             raise FormatError("it holds something else")
-        check_version(archive["format_version"])
-        return {name: archive[name] for name in archive if name not in ("kind", "format_version")}
+        check_version(_read_member(file, members.pop("format_version")))
+        return {name: _read_member(file, member) for name, member in members.items()}
 
 
 def save_affine(path: Path, affine: Array) -> None:

@@ -1,7 +1,7 @@
 """NIfTI and MGZ images."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -65,13 +65,21 @@ def open_image(path: Path) -> Any:
         return image
 
 
-def read_image(path: Path | str) -> Image:
-    """A 3-D image as float32. A fourth dimension of size 1 is dropped."""
-    image = open_image(path := Path(path))
+def _read_stored(path: Path) -> Image:
+    """A 3-D image, in the file's own type and order. A fourth dimension of size 1 is dropped."""
+    image = open_image(path)
     with reading(path, "an image"):
         if np.prod(image.shape[3:]) != 1:
             raise FormatError(f"it has {np.prod(image.shape[3:])} volumes, where one is expected")
-        return Image(np.ascontiguousarray(image.dataobj, np.float32).reshape(image.shape[:3]), image.affine, str(path))
+        if image.get_data_dtype().kind not in "iuf":
+            raise FormatError("its voxels are not plain numbers")
+        return Image(np.asarray(image.dataobj).reshape(image.shape[:3]), image.affine, str(path))
+
+
+def read_image(path: Path | str) -> Image:
+    """A 3-D image as float32."""
+    image = _read_stored(Path(path))
+    return replace(image, data=np.ascontiguousarray(image.data, np.float32))
 
 
 def read_volumes(path: Path, most: int | None = None) -> Iterator[Image]:
@@ -95,9 +103,10 @@ def read_mean(path: Path, most: int = 20) -> Image:
 
 def read_labels(path: Path | str) -> Image:
     """A label volume as int32."""
-    image = read_image(path)
-    data = np.nan_to_num(image.data)
-    if not data.any() or np.abs(data - np.rint(data)).max() > 1e-3:
+    image = _read_stored(Path(path))
+    data = image.data if image.data.dtype.kind != "f" else np.nan_to_num(image.data)
+    whole = data if data.dtype.kind != "f" else np.rint(data)
+    if not data.any() or (whole is not data and np.abs(data - whole).max() > 1e-3):
         cause = "has fractions, as a label volume has after smooth interpolation" if data.any() else "is all zeros"
         raise InputError(f"{path} {cause}. Give FreeSurfer's aparc+aseg or wmparc.")
-    return Image(np.rint(data).astype(np.int32), image.affine, image.name)
+    return replace(image, data=whole.astype(np.int32))

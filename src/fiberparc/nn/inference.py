@@ -13,7 +13,7 @@ from fiberparc.nn.numpy_backend import NumpyBackend
 from fiberparc.parallel import slices, threaded
 
 _BATCH = {"cpu": 1024, "cuda": 16384}
-_TILE_FLOATS = 1 << 19
+_TILE_FLOATS = 1 << 20
 """How many activations of the widest layer a core works on at a time."""
 _WORTH_TORCH = 5e11
 """Multiplications below which importing torch costs more time than bfloat16 saves."""
@@ -60,12 +60,12 @@ def predict(
 
     import torch
 
-    from fiberparc.nn.torch_backend import TorchBackend
+    from fiberparc.nn.torch_backend import Bfloat16Backend, TorchBackend
 
     if device == "cuda":
         return _run(network, TorchBackend(device), device, inputs, everything, decide)
     torch.set_num_threads(1)  # the batches are already spread over the cores
-    results = _run(network, TorchBackend(device, low_precision=True), device, inputs, everything, decide)
+    results = _run(network, Bfloat16Backend(), device, inputs, everything, decide)
     close = np.flatnonzero(results[-1] < tie)
     for rough, exact in zip(results, _run(network, NumpyBackend(), device, inputs, close, decide), strict=True):
         rough[close] = exact

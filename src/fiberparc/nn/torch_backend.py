@@ -1,6 +1,7 @@
 """Folded networks in torch: on CUDA, or in bfloat16 on a CPU that has it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,25 +9,21 @@ from torch.nn import functional
 
 from fiberparc.geometry.streamlines import Array
 from fiberparc.nn.folded import LEAK, neighbours
+from fiberparc.nn.numpy_backend import NumpyBackend
 
 
 @dataclass(frozen=True)
 class TorchBackend:
-    """With `low_precision`, the wide products run in bfloat16. Coordinates and the last layer never do."""
-
     device: str
-    low_precision: bool = False
 
     def array(self, values: Array) -> Tensor:
-        tensor = torch.tensor(values, dtype=torch.float32, device=self.device)
-        wide = self.low_precision and values.ndim == 2 and min(values.shape) >= 64
-        return tensor.bfloat16() if wide else tensor
+        return torch.tensor(values, dtype=torch.float32, device=self.device)
 
     def numpy(self, values: Tensor) -> Array:
-        return values.float().cpu().numpy()
+        return values.cpu().numpy()
 
     def product(self, values: Tensor, matrix: Tensor) -> Tensor:
-        return values.to(matrix.dtype) @ matrix
+        return values @ matrix
 
     def activate(self, values: Tensor, bias: Tensor, leak: float) -> Tensor:
         return functional.leaky_relu_(values + bias, leak)
@@ -34,7 +31,7 @@ class TorchBackend:
     def edge(self, values: Tensor, bias: Tensor) -> Tensor:
         theirs, own = values.chunk(2, dim=-1)
         graph = torch.as_tensor(neighbours(values.shape[1]), device=values.device)
-        return self.activate(theirs[:, graph].amax(dim=2).float() + own, bias, LEAK)
+        return self.activate(theirs[:, graph].amax(dim=2) + own, bias, LEAK)
 
     def pool_max(self, values: Tensor, bias: Tensor) -> Tensor:
         return values.amax(dim=1) + bias
@@ -48,3 +45,17 @@ class TorchBackend:
 
     def stack(self, parts: list[Tensor]) -> Tensor:
         return torch.cat(parts)
+
+
+class Bfloat16Backend(NumpyBackend):
+    """The wide products in bfloat16, and all else as in float32. Coordinates are never rounded."""
+
+    def array(self, values: Array) -> Any:
+        if values.ndim == 2 and min(values.shape) >= 64:
+            return torch.tensor(values.T, dtype=torch.bfloat16)
+        return super().array(values)
+
+    def product(self, values: Array, matrix: Any) -> Array:
+        if isinstance(matrix, Tensor):
+            return functional.linear(torch.from_numpy(values).bfloat16(), matrix).float().numpy()
+        return super().product(values, matrix)

@@ -57,8 +57,6 @@ def load_aligned(path: Path) -> AlignedLabels:
 
 def nearest_parcels(labels: Image, cortex: Cortex | None) -> Image:
     """At each voxel, the nearest cortical parcel, on the surface if there is one. Deep grey matter keeps its label."""
-    from scipy.ndimage import distance_transform_edt
-
     seeds = labels.data
     if cortex is not None:
         seeds, voxels = np.zeros_like(labels.data), labels.voxels(cortex.vertices)
@@ -68,6 +66,8 @@ def nearest_parcels(labels: Image, cortex: Cortex | None) -> Image:
     if elsewhere.all():
         log.warning(f"{labels.name} has no Desikan-Killiany parcels, so streamline ends in cortex get none.")
         return labels
+    from scipy.ndimage import distance_transform_edt
+
     nearest = seeds[
         tuple(distance_transform_edt(elsewhere, labels.spacing, return_distances=False, return_indices=True))
     ]
@@ -123,7 +123,7 @@ def sample_labels(chunks: Iterable[Streamlines], aligned: AlignedLabels, name: s
     """The regions that each streamline meets, and the parcels at its ends. Labels that miss them are an error."""
     volume = np.ascontiguousarray(region_of(aligned.labels.data))
     corner_based = (affine_of(np.eye(3), np.full(3, 0.5)) @ np.linalg.inv(aligned.labels.affine)).astype(np.float32)
-    parcels = Image(end_class_of(aligned.parcels.data) + np.int8(1), aligned.parcels.affine)
+    parcels = Image(np.ascontiguousarray(end_class_of(aligned.parcels.data)) + np.int8(1), aligned.parcels.affine)
 
     def work(chunk: Streamlines) -> tuple[Array, Array, tuple[int, int]]:
         regions, ends = np.empty(len(chunk), np.uint64), np.full((len(chunk), 2), -1, np.int8)

@@ -2,7 +2,9 @@
 
 import os
 import shutil
+import struct
 import tempfile
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -45,6 +47,12 @@ class Source:
 
 def size_of(file: IO[bytes]) -> int:
     return os.fstat(file.fileno()).st_size
+
+
+def member_start(file: IO[bytes], member: zipfile.ZipInfo) -> int:
+    """Where the bytes of a zip file's member begin."""
+    file.seek(member.header_offset + 26)
+    return member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
 
 
 def check_count(streamlines: int, least_bytes: int, file: IO[bytes]) -> None:

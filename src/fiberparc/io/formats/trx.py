@@ -1,7 +1,6 @@
 """TRX: a zip file, or a folder, of raw arrays whose names give their width and type."""
 
 import json
-import struct
 import zipfile
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -34,8 +33,7 @@ def read(path: Path, file: IO[bytes], stack: ExitStack) -> Source:
         if member.compress_type != zipfile.ZIP_STORED:
             unpacked = source.unpack(source.blocks_of(archive.open(member)), stack)
             return unpacked, 0, source.size_of(unpacked)
-        file.seek(member.header_offset + 26)
-        return file, member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))), member.file_size
+        return file, source.member_start(file, member), member.file_size
 
     return _source([name for name in archive.namelist() if not name.endswith("/")], locate)
 

@@ -9,7 +9,7 @@ from fiberparc.nn.folded import FoldedPointNet
 from fiberparc.nn.inference import Decision, predict
 
 POINTS = 15
-_TIE = 1.0
+_TIE = 0.3
 """In logits: several times what bfloat16 moves them."""
 
 
@@ -23,11 +23,14 @@ def _winner(logits: Array, _: Array) -> Decision:
 
 def _pooled_winner(logits: Array, count: int) -> Decision:
     """Like `_winner`, but a cluster and its outlier class compete as one. An outlier needs half the probability."""
-    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-    pooled = np.hstack([odds[:, :count] + odds[:, count : 2 * count], odds[:, 2 * count :]])
-    best, lead = _winner(np.log(pooled + 1e-30), logits)
-    outlying = np.where(best < count, odds[np.arange(len(best)), count + best % count], 0) / odds.sum(axis=1)
-    return best + count * ((best >= count) | (outlying > 0.5)), np.minimum(lead, 4 * np.abs(outlying - 0.5))
+    logits -= logits.max(axis=1, keepdims=True)
+    odds, rows = np.exp(logits, out=logits), np.arange(len(logits))
+    pooled = odds[:, count:].copy()
+    pooled[:, :count] += odds[:, :count]
+    total, top = pooled.sum(axis=1), pooled.max(axis=1)
+    best, lead = _winner(pooled, rows)
+    outlying = np.where(best < count, odds[rows, count + best] / total, 1)
+    return count * (outlying > 0.5) + best, 2 * np.minimum(lead / top, 2 * np.abs(outlying - 0.5))
 
 
 def classify(model: Model, curves: Array, device: str = "auto") -> Assignment:
