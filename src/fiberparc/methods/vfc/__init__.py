@@ -13,7 +13,7 @@ from fiberparc.io.model import Model
 from fiberparc.io.tractogram import read_chunks
 from fiberparc.methods.cohort import check_enough
 from fiberparc.methods.common import Assignment, Options, Scan
-from fiberparc.methods.vfc.features import features
+from fiberparc.methods.vfc.features import FEATURES, features
 from fiberparc.methods.vfc.simplify import NODES, indicators, simplify
 from fiberparc.parallel import threaded
 
@@ -62,10 +62,13 @@ def assign(scan: Scan, rows: Array, options: Options, model: Model | None) -> As
         table = np.stack(list(features(nodes - corner).values()), axis=1, dtype=np.float32)
         return table, (quality["sd"] * len(chunk), len(chunk.points))
 
-    tables, totals = zip(*threaded(describe, _selected(scan, rows)), strict=True)
-    table, chosen = np.concatenate(tables), np.searchsorted(rows, chosen)
+    table, done, totals = np.empty((len(rows), FEATURES), np.float32), 0, np.zeros(2)
+    for part, sums in threaded(describe, _selected(scan, rows)):
+        table[done : (done := done + len(part))] = part
+        totals += sums
+    chosen = np.searchsorted(rows, chosen)
     table -= table[chosen].mean(axis=0)
     table *= _weights(table[chosen[:6000]], some).astype(np.float32)
-    distance, points = np.sum(totals, axis=0)
+    distance, points = totals
     facts = {"sd": float(distance / len(rows)), "nr": float(NODES * len(rows) / points)}
     return Assignment(idec(table, chosen, options), options.clusters, bilateral, facts=facts)

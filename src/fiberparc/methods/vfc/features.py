@@ -5,6 +5,7 @@ import numpy as np
 from fiberparc.geometry.streamlines import Array, Streamlines
 from fiberparc.methods.vfc.simplify import dtw
 
+FEATURES = 31
 PLANES = {"xy": (0, 1), "yz": (1, 2), "zx": (2, 0)}
 _TINY = 1e-9
 
