@@ -1,7 +1,7 @@
 """Cluster a cohort's tractograms into parcels that correspond across people.
 
   fiberparc run --input SHEET --outdir DIR   the pipeline; takes all that `nextflow run` takes (see: run --help)
-  fiberparc demo [FOLDER]                    generate a small cohort, and run every method on it
+  fiberparc demo [FOLDER]                    generate a small cohort, and run the five methods on it
   fiberparc setup                            install Nextflow into this environment, and compile the hot loops
 
 Each step is also a command of its own, with its own --help:
