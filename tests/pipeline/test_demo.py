@@ -1,7 +1,10 @@
 """Every method through the pipeline, on the demo cohort with some trouble planted; then its report in a browser."""
 
+import json
 import os
 import shutil
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +15,12 @@ from selenium.webdriver.support.select import Select
 from support import needs, saved, script, table
 
 import fiberparc as fp
+from fiberparc.cohort.results import Results
+from fiberparc.cohort.samplesheet import Entry
+from fiberparc.cohort.tables import write_tables
 from fiberparc.methods import METHODS
 from fiberparc.phantom.bundles import PLANTED
+from fiberparc.report.page import write_report
 
 pytestmark = [pytest.mark.pipeline, pytest.mark.xdist_group("demo")]
 BOLD, FORMULA = "<b>x</b>", "=1+1"
@@ -123,3 +130,21 @@ def test_an_atlas_serves_another_cohort_and_a_bad_fit_comes_first(run, browser, 
     browser.get((other.out / "report.html").as_uri())
     first = browser.find_element(By.CSS_SELECTOR, "main > section").text
     assert "warped" in first and "fits the reference poorly" in first and "good" not in first
+
+
+@needs("chromium", "chromedriver")
+def test_a_large_cohort_gets_a_filter_and_a_page_per_subject(run, browser, tmp_path):
+    staged = Path(next(task for task in run.tasks() if "REPORT" in task["name"])["workdir"])
+    entries = {f"s{number}": Entry({"subject": f"s{number}"}) for number in range(30)}
+    for name, path in product(entries, staged.glob("results/sub-01.[di]*")):
+        (tmp_path / path.name.replace("sub-01", name)).symlink_to(path)
+    write_tables(tmp_path / "cohort", results := Results(entries, tmp_path, []), [])
+    write_report(
+        tmp_path / "out", results, tmp_path / "cohort", [], json.loads((staged / "parameters.json").read_text())
+    )
+
+    browser.get((tmp_path / "out/report.html").as_uri())
+    browser.find_element(By.ID, "filter").send_keys("s27")
+    (row,) = browser.find_elements(By.CSS_SELECTOR, "#roster tbody tr:not([hidden]) a")
+    row.click()
+    assert browser.title == "s27" and len(browser.find_elements(By.TAG_NAME, "img")) == 4
