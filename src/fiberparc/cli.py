@@ -1,6 +1,7 @@
 """What the scripts in `bin/` share: their parser, their common options, and how they end."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -187,6 +188,7 @@ def _log_to_stderr() -> None:
 
 def run(arguments: argparse.ArgumentParser, main: Callable[[Arguments], None]) -> None:
     """Parse, then call `main`. Bad input ends in one `error:` line and status 1, with no traceback."""
+    gc.set_threshold(200_000)  # importing numba makes a great many objects, and no garbage
     args = arguments.parse_args()
     _log_to_stderr()
     if args.threads:
@@ -205,3 +207,4 @@ def run(arguments: argparse.ArgumentParser, main: Callable[[Arguments], None]) -
         sys.exit(137)  # as a kill for memory would, so that the pipeline retries with more
     except KeyboardInterrupt:
         sys.exit(130)
+    gc.freeze()  # nor need they be collected on the way out
