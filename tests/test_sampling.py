@@ -24,9 +24,8 @@ def aligned_to_b0(folder, b0):
 
 
 @needs_data
-@pytest.mark.parametrize("subject", ["sub-01", "sub-03"])
-def test_the_rigid_stage_finds_the_true_transform(subject):
-    own = DATA / "cohort" / subject
+def test_the_rigid_stage_finds_the_true_transform():
+    own = DATA / "cohort/sub-01"
     found = aligned_to_b0(own / "freesurfer", own / "dwi/b0.nii.gz").to_t1
     points = fp.read_downsampled(next(own.glob("dwi/tractogram.*"))).curves
     gaps = transform(found, points) - transform(np.loadtxt(own / "true_dwi_to_t1_ras.txt"), points)

@@ -39,12 +39,13 @@ def test_the_demo_runs_from_an_installation(source, repository, demo, tmp_path):
     call("uv", "pip", "install", "--python", home / "bin/python", "--no-deps", package)
     # The dependencies are borrowed to save time. A path in a .pth file does not bring the checkout along.
     (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
-    shutil.copytree(demo, tmp_path / "fiberparc-demo/cohort")
+    shutil.copytree(demo, cohort := tmp_path / "fiberparc-demo/cohort")
+    (cohort / "samplesheet.csv").write_text("subject,tractogram,age\nsub-01,sub-01/tractogram.trx,30\n")
     env = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "VIRTUAL_ENV")}
     env |= {"FIBERPARC_ENGINE": "path", "NXF_HOME": str(tmp_path / "nxf")}
 
     assert str(home) in call(home / "bin/python", "-c", "import fiberparc; print(fiberparc.__file__)", env=env)
-    call(home / "bin/fiberparc", "demo", "--methods", "ffclust", "--participant_label", "01", cwd=tmp_path, env=env)
+    call(home / "bin/fiberparc", "demo", "--methods", "ffclust", cwd=tmp_path, env=env)
     assert table(tmp_path / "fiberparc-demo/results/cohort/subjects.tsv", subject="sub-01", status="ok")
     assert {path.name for path in ROOT.glob("bin/*.py")} == {path.name for path in home.glob("bin/fp_*")}
 

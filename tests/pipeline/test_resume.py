@@ -60,7 +60,16 @@ def test_a_cohorts_life(tmp_path, entries):
 
 
 def test_a_killed_run_resumes_to_the_same_labels(tmp_path, entries):
-    arguments = ["--input", sheet(tmp_path / "a.tsv", plain_rows(entries[:2])), "--clusters", 15, "--effort", 0.4]
+    arguments = [
+        "--input",
+        sheet(tmp_path / "a.tsv", plain_rows(entries[:2])),
+        "--clusters",
+        15,
+        "--effort",
+        0.3,
+        "--methods",
+        "dfc",
+    ]
     for name in ("whole", "killed"):
         (tmp_path / name).mkdir()
     whole, killed = Run(tmp_path / "whole", arguments)(), Run(tmp_path / "killed", arguments)
@@ -68,5 +77,5 @@ def test_a_killed_run_resumes_to_the_same_labels(tmp_path, entries):
     wait_for(lambda: list(killed.folder.glob("work/fiberparc/*/checkpoints-*/[!.]*.safetensors")), process)
     process.terminate()
     killed.finish(process, fails=True)
-    assert killed("-resume").labels() == whole.labels() and len(whole.labels()) == 4
+    assert killed("-resume").labels() == whole.labels() and len(whole.labels()) == 2
     assert killed.tasks(status="CACHED")

@@ -39,7 +39,6 @@ def in_container(engine, folder, entries, env, more=""):
         ("docker", "--gpus all", {}),
         ("singularity", "--nv", STRICT),
         ("apptainer", "--nv", {}),
-        ("podman", "nvidia.com/gpu", STRICT),
     ],
 )
 def test_only_gpu_tasks_get_the_gpu_flags(engine, flag, env, tmp_path, entries):

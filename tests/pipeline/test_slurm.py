@@ -86,7 +86,7 @@ def test_gpu_tasks_go_to_the_gpu_node_and_a_cancelled_training_carries_on(slurm,
     (tmp_path / "quick.config").write_text("executor.pollInterval = '1s'\nexecutor.queueStatInterval = '3s'\n")
     arguments = ["-profile", "slurm,gpu", "-c", "quick.config", "--queue", "cpu", "--gpu_queue", "gpu"]
     arguments += ["--gpu_type", "dummy", "--account", "lab", "--max_cpus", 1, "--max_memory", "12GB", "--clusters", 15]
-    arguments += ["--input", sheet(tmp_path / "a.tsv", plain_rows(entries[:2])), "--methods", "dfc,ffclust"]
+    arguments += ["--input", sheet(tmp_path / "a.tsv", plain_rows(entries[:2])), "--methods", "dfc"]
     run = Run(tmp_path, arguments, {"SLURM_CONF": slurm.conf})
     process = run.start()
     wait_for(lambda: list(tmp_path.glob("work/fiberparc/*/checkpoints-*/[!.]*.safetensors")), process)
@@ -103,4 +103,4 @@ def test_gpu_tasks_go_to_the_gpu_node_and_a_cancelled_training_carries_on(slurm,
     assert (cancelled["JobState"], retried["JobState"]) == ("CANCELLED", "COMPLETED")
     assert retried["MinMemoryNode"] == "12G" != cancelled["MinMemoryNode"]
     assert "carrying on from the checkpoint" in Path(retried["WorkDir"], ".command.err").read_text()
-    assert "A GPU was asked for" in run.said and len(run.labels()) == 4
+    assert "A GPU was asked for" in run.said and len(run.labels()) == 2
