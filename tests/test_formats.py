@@ -219,6 +219,16 @@ def test_limits_are_named(limit, tmp_path, monkeypatch):
         fp.read_tractogram(path)
 
 
+def test_a_damaged_array_file_is_refused(tmp_path):
+    script("downsample", saved(tmp_path / "a.tck", walks(50)), "--out", path := tmp_path / "a.npz")
+    np.testing.assert_array_equal(fp.read_downsampled(path).curves, np.load(path)["curves"])
+    damaged = bytearray(path.read_bytes())
+    damaged[len(damaged) // 2] ^= 1
+    path.write_bytes(damaged)
+    with pytest.raises(fp.InputError, match=r"a\.npz.*checksum"):
+        fp.read_downsampled(path)
+
+
 def test_a_bundles_header_is_never_run(tmp_path):
     (path := tmp_path / "a.bundles").write_text(f"attributes = {{'a': open('{tmp_path}/ran', 'w')}}")
     with pytest.raises(fp.InputError, match="not a plain dictionary"):

@@ -1,6 +1,7 @@
 """Named arrays in an uncompressed `.npz`: what one step hands to the next."""
 
 import zipfile
+import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -35,9 +36,14 @@ def save_arrays(path: Path, kind: str, **arrays: Any) -> None:
 
 
 def _read_member(file: IO[bytes], member: zipfile.ZipInfo) -> Array:
-    """Straight from the file, which is four times as fast as through `zipfile`."""
-    file.seek(member_start(file, member))
-    return npy.read_array(file, allow_pickle=False)
+    """Straight from the file, without `zipfile`'s copying but with its checksum."""
+    file.seek(start := member_start(file, member))
+    values = npy.read_array(file, allow_pickle=False)
+    file.seek(start)
+    header = file.read(max(member.file_size - values.nbytes, 0))
+    if zlib.crc32(values.reshape(-1).view(np.uint8).data, zlib.crc32(header)) != member.CRC:
+        raise FormatError(f"it is damaged: {member.filename} fails its checksum")
+    return values
 
 
 def load_arrays(path: Path, kind: str) -> dict[str, Array]:
