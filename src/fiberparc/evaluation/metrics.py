@@ -117,7 +117,7 @@ def distance_to_atlas(curves: Array, labels: Array, model: Model, bilateral: boo
     stored, count = fold(stored) if bilateral else stored, len(model.names)
     pairs = zip(cluster_samples(curves, labels, count), members_of(model.arrays["exemplar_labels"], count), strict=True)
     gaps = (
-        mdf_matrix(curves[own], stored[theirs]) for own, theirs in pairs if len(own) >= IDENTIFIED and theirs[1:].size
+        mdf_matrix(curves[own], stored[theirs]) for own, theirs in pairs if len(own) >= IDENTIFIED and len(theirs) > 1
     )
     return _mean([np.where(own > _ITSELF, own, own.max()).min(axis=1).mean() for own in gaps])
 

@@ -104,9 +104,12 @@ def read_mean(path: Path, most: int = 20) -> Image:
 def read_labels(path: Path | str) -> Image:
     """A label volume as int32."""
     image = _read_stored(Path(path))
-    data = image.data if image.data.dtype.kind != "f" else np.nan_to_num(image.data)
-    whole = data if data.dtype.kind != "f" else np.rint(data)
-    if not data.any() or (whole is not data and np.abs(data - whole).max() > 1e-3):
-        cause = "has fractions, as a label volume has after smooth interpolation" if data.any() else "is all zeros"
+    data, fractions = image.data, False
+    if data.dtype.kind == "f":
+        stored = np.nan_to_num(data)
+        data = np.rint(stored)
+        fractions = np.abs(stored - data).max() > 1e-3
+    if fractions or not data.any():
+        cause = "has fractions, as a label volume has after smooth interpolation" if fractions else "is all zeros"
         raise InputError(f"{path} {cause}. Give FreeSurfer's aparc+aseg or wmparc.")
-    return replace(image, data=whole.astype(np.int32))
+    return replace(image, data=data.astype(np.int32))
